@@ -1,0 +1,1 @@
+"""The dataset on disk, its importers, augmentation and loaders."""

@@ -1,0 +1,1 @@
+"""Networks, their targets and their losses, behind one interface."""

@@ -1,0 +1,1 @@
+"""Metrics, over the same tracking loop that a bundle runs."""

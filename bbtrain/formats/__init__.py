@@ -1,0 +1,1 @@
+"""Read and write other people's files and our own tables."""

@@ -1,0 +1,1 @@
+"""The differentiable lift from a cuboid's corners to its pose."""

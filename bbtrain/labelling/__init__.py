@@ -1,0 +1,1 @@
+"""Turn motion-capture recordings into datasets."""

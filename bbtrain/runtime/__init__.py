@@ -1,0 +1,1 @@
+"""The tracker that a bundle ships."""

@@ -1,0 +1,1 @@
+"""Turn scenes into recordings."""

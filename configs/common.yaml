@@ -1,0 +1,2 @@
+# What every verb shares.
+out: ???  # the folder to write
