@@ -1,0 +1,75 @@
+"""Text in whichever encoding and line ends an editor or a spreadsheet saved it."""
+
+import codecs
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+from .errors import InputError
+
+_SAMPLE_BYTES = 1 << 16
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+# The first byte that is not UTF-8 may come a gigabyte into the file, so fall back byte by byte.
+codecs.register_error("bbtrain_windows_text", _as_windows_text)
+
+
+def _encoding(sample: bytes, path: Path) -> str:
+    for mark, encoding in _MARKS:
+        if sample.startswith(mark):
+            return encoding
+    even, odd = sample[0::2].count(0), sample[1::2].count(0)
+    if max(even, odd) > 0.3 * len(sample) and min(even, odd) < 0.02 * len(sample):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if sample.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a workbook or an archive, not text: save the sheet as CSV, or unpack it")
+    controls = sum(sample.count(byte) for byte in range(8))
+    if controls > max(8, 0.005 * len(sample)):
+        raise InputError(f"{path} is not a text file: check the name, or export it as text")
+    return "utf-8-sig"
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[TextIO]:
+    """Open for reading, with every kind of line end turned into a line feed."""
+    path = Path(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder: name a file")
+    if not path.exists():
+        raise InputError(f"{path} does not exist: check the name")
+    if not path.is_file():
+        raise InputError(f"{path} is a pipe or a device: save its contents to a file first")
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}") from None
+    with file:
+        encoding = _encoding(file.read(_SAMPLE_BYTES), path)
+        file.seek(0)
+        errors = "bbtrain_windows_text" if encoding == "utf-8-sig" else "replace"
+        yield io.TextIOWrapper(file, encoding, errors)
+
+
+def read_text(path: Path, max_characters: int) -> str:
+    with open_text(path) as file:
+        text = file.read(max_characters + 1)
+    if len(text) > max_characters:
+        raise InputError(
+            f"{path} is over the limit of {max_characters >> 20} MB for such a file: check the name"
+        )
+    if not text.strip():
+        raise InputError(f"{path} is empty: save or export it again")
+    return text

@@ -1,0 +1,39 @@
+"""TUM poses: rows of `t x y z qx qy qz qw`, with no header but comments."""
+
+from pathlib import Path
+
+import numpy as np
+
+from .cells import is_number
+from .clock import to_seconds
+from .errors import InputError
+from .table import Row, Table
+from .trajectory import Trajectory
+
+COLUMNS = ("t", "tx", "ty", "tz", "qx", "qy", "qz", "qw")
+
+
+def first_sample(table: Table) -> Row | None:
+    return table.find(lambda cells: sum(map(is_number, cells)) >= 4 and not cells[0].startswith("#"))
+
+
+def tum_trajectory(table: Table) -> Trajectory:
+    first = first_sample(table)
+    if first is None or sum(map(bool, first.cells)) != len(COLUMNS):
+        raise InputError(f"{table.path} is not in the TUM format: each row must be `t x y z qx qy qz qw`")
+    values = table.read(first.line - 1, range(8), header=COLUMNS, width=8).numbers
+    trajectory = Trajectory.from_samples(to_seconds(values[:, 0]), values[:, 1:4], values[:, 4:])
+    if 2 * len(trajectory) < max(1, np.nan_to_num(values[:, 4:]).any(axis=1).sum()):
+        raise InputError(
+            f"{table.path}: the last four columns are no unit quaternions: rows must be `t x y z qx qy qz qw`"
+        )
+    return trajectory
+
+
+def read_tum(path: Path) -> Trajectory:
+    return tum_trajectory(Table(path))
+
+
+def write_tum(path: Path, trajectory: Trajectory) -> None:
+    rows = np.column_stack([trajectory.times, trajectory.positions, trajectory.quaternions])
+    np.savetxt(path, rows, fmt="%.9f", header=" ".join(COLUMNS))
