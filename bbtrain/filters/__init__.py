@@ -1,1 +1,1 @@
-"""Estimators as pure steps: a state and a measurement give the next state."""
+"""Estimators of position, motion and size, as pure, batched and differentiable steps."""

@@ -1,0 +1,16 @@
+"""The built-in estimators, by name."""
+
+from bbtrain.filters.baselines import BearingAngle, BearingOnly, FixedSize
+from bbtrain.filters.bearing_box import BearingBox
+from bbtrain.filters.interface import Estimator, Setting
+from bbtrain.formats.errors import InputError
+
+ESTIMATORS: dict[str, type[Estimator]] = {
+    kind.name: kind for kind in (FixedSize, BearingOnly, BearingAngle, BearingBox)
+}
+
+
+def build_estimator(name: str, motion: str, **settings: Setting) -> Estimator:
+    if name not in ESTIMATORS:
+        raise InputError(f"estimator={name} is unknown; use one of {', '.join(ESTIMATORS)}")
+    return ESTIMATORS[name](motion, **settings)
