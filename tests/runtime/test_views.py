@@ -1,0 +1,36 @@
+import cv2
+import numpy as np
+import pytest
+
+from bbtrain.formats.camera import Camera
+from bbtrain.formats.cuboid import UNIT_CORNERS
+from bbtrain.runtime.views import FILL, aim, cut, find
+
+FISHEYE = Camera(1280, 720, 500.0, 500.0, 640.0, 360.0, "equidistant", (0.02, -0.01, 0.0, 0.0))
+
+
+@pytest.mark.parametrize("distance", [2.5, 6, 25])
+def test_a_crop_shows_a_mark_where_its_view_says(distance):
+    corners = FISHEYE.project(UNIT_CORNERS + distance * np.array([0.6, -0.2, 0.8]))[None]
+    views = aim(FISHEYE.unproject(corners))
+    in_crop = views.pixels(FISHEYE.unproject(corners), 64)
+    assert np.ptp(in_crop[0], axis=0).max() == pytest.approx(64 * FILL, rel=0.02)
+    np.testing.assert_allclose(views.to_image(FISHEYE, in_crop, np.ones((1, 8, 2)), 64)[0], corners)
+
+    mark = corners[0].mean(0) * 0.7 + corners[0, 3] * 0.3
+    offsets = np.indices((720, 1280))[::-1] - mark[:, None, None]
+    image = (255 * np.exp(-(offsets**2).sum(0) / (40 / distance) ** 2)).round().astype(np.uint8)
+    moments = cv2.moments(cut(np.dstack([image] * 3), FISHEYE, views, 64)[0, ..., 0])
+    centre = np.array([moments["m10"], moments["m01"]]) / moments["m00"]
+    np.testing.assert_allclose(centre, views.pixels(FISHEYE.unproject(mark)[None, None], 64)[0, 0], atol=0.1)
+
+
+def test_find_maps_the_finders_pixels_back_to_the_frame():
+    def finder(images):
+        assert images.shape == (1, 192, 320, 3)
+        corners = np.tile([319.5, 179.5], (1, 2, 8, 1))
+        return np.array([[0.9, 0.1]]), np.zeros((1, 2), int), corners, corners * 0 + 1, np.ones((1, 2, 3))
+
+    found = find(finder, np.zeros((720, 1280, 3), np.uint8), 320, 0.5)
+    np.testing.assert_allclose(found["corners"], np.tile([1279.5, 719.5], (1, 8, 1)))
+    np.testing.assert_allclose(found["sigma"], 4)
