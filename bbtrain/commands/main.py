@@ -1,26 +1,113 @@
-"""The `bbtrain` command."""
+"""The `bbtrain` command. Slow imports wait until a verb runs, so that help and typos answer at once."""
 
-import importlib
+import errno
+import logging
+import os
+import signal
 import sys
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
 
+from bbtrain.commands.shell.help import overview, verb_help
+from bbtrain.commands.shell.request import Request, parse_request
 from bbtrain.formats.errors import InputError
+
+_INTERRUPTED = 128 + signal.SIGINT
+_BROKEN_PIPE = 141
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def main() -> None:
-    sys.exit(run_command(sys.argv[1:]))
+    """`sys.argv` stays whole, because Lightning's ddp runs it again for each further process."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # Clean up as after Ctrl-C.
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    code = run_command(sys.argv[1:])
+    if code == _BROKEN_PIPE:  # Python would complain when it flushes on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    sys.exit(code)
 
 
 def run_command(words: list[str]) -> int:
-    """Run a command line, without the program's name, and return its exit code."""
-    from hydra import compose, initialize_config_dir
-
-    verb, *overrides = words
-    with initialize_config_dir(str(Path(__file__).parents[2] / "configs"), version_base="1.3"):
-        config = compose(verb, overrides)
+    """Run a command line, less the program's name, and return its exit code. Only bugs raise."""
     try:
-        importlib.import_module(f"bbtrain.commands.{'import_' if verb == 'import' else verb}").run(config)
+        with _messages_on_stderr():
+            _dispatch(parse_request(words))
+        sys.stdout.flush()
     except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 1
+        return _fail(_one_line(error))
+    except BrokenPipeError:
+        return _BROKEN_PIPE
+    except KeyboardInterrupt:
+        print("\nInterrupted.", file=sys.stderr)
+        return _INTERRUPTED
+    except Exception as error:
+        if message := _lack_of_resources(error):
+            return _fail(message)
+        raise
     return 0
+
+
+def _dispatch(request: Request) -> None:
+    if "--version" in request.flags:
+        from importlib.metadata import version
+
+        print(f"bbtrain {version('bbtrain')}")
+    elif request.verb is None:
+        print(overview())
+    elif "--help" in request.flags:
+        print(verb_help(request.verb, request.keys))
+    elif "--multirun" in request.flags:
+        from bbtrain.commands.shell.sweep import run_sweep
+
+        run_sweep(request)
+    else:
+        from bbtrain.commands.shell.single import run_single
+
+        run_single(request)
+
+
+def _fail(message: str) -> int:
+    print(f"error: {message}", file=sys.stderr)
+    return 1
+
+
+def _one_line(error: InputError) -> str:
+    text = str(error)
+    if "Original Traceback" in text:  # Torch wraps what a loader's worker raises.
+        text = text.rpartition("InputError: ")[2]
+    return " ".join(text.strip().splitlines())
+
+
+def _lack_of_resources(error: BaseException) -> str | None:
+    """One line for what the machine refused, also where a library has wrapped it in an error of its own."""
+    if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":
+        return "Out of memory. Use a smaller batch or image size."
+    if isinstance(error, ImportError) and "libGL" in str(error):
+        return "OpenCV needs libGL. On Debian or Ubuntu: sudo apt-get install libgl1 libglib2.0-0"
+    if isinstance(error, OSError):
+        line = f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror or error}."
+        full = error.errno in _DISK_FULL
+        return f"{line} Free some space, or choose another out=." if full else line
+    cause = error.__cause__ or error.__context__
+    if isinstance(cause, OSError) and cause.errno in _DISK_FULL:
+        return _lack_of_resources(cause)
+    return None
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+
+@contextmanager
+def _messages_on_stderr() -> Iterator[None]:
+    logger = logging.getLogger("bbtrain")
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_Formatter())
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
