@@ -21,12 +21,13 @@ class Innovation(NamedTuple):
     cross_covariance: Float[Tensor, "*batch n m"]
     gain: Float[Tensor, "*batch n m"]
     precision: Float[Tensor, "*batch m m"]
+    dimensions: int
 
     def distance_squared(self) -> Float[Tensor, "*batch"]:
         return quadratic_form(self.precision, self.residual)
 
     def log_determinant(self) -> Float[Tensor, "*batch"]:
-        return (det2 if self.residual.shape[-1] == 2 else det3)(self.covariance).log()
+        return (det2 if self.dimensions == 2 else det3)(self.covariance).log()
 
 
 def outer(vector: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch n n"]:
@@ -48,6 +49,12 @@ def magnitude(vector: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch"]:
     return ((vector * vector).sum(-1) + 1e-24).sqrt()
 
 
+def smoothstep(value: Tensor, low: float, high: float) -> Tensor:
+    """Exactly 0 up to `low` and exactly 1 from `high`, with a continuous slope."""
+    share = ((value - low) / (high - low)).clamp(0.0, 1.0)
+    return share * share * (3 - 2 * share)
+
+
 def predict(belief: Gaussian, transition: Float[Tensor, "*#batch n n"], noise: Tensor) -> Gaussian:
     """x = F x and P = F P Fᵀ + Q."""
     return Gaussian(
@@ -60,12 +67,15 @@ def innovate(
     residual: Float[Tensor, "*batch m"],
     jacobian: Float[Tensor, "*#batch m n"],
     noise: Float[Tensor, "*#batch m m"],
+    dimensions: int = 3,
 ) -> Innovation:
     """S = H P Hᵀ + R and K = P Hᵀ S⁻¹."""
     cross_covariance = belief.covariance @ jacobian.transpose(-1, -2)
     covariance = jacobian @ cross_covariance + noise
-    precision = (inverse2 if residual.shape[-1] == 2 else inverse3)(covariance)
-    return Innovation(residual, covariance, cross_covariance, cross_covariance @ precision, precision)
+    precision = (inverse2 if dimensions == 2 else inverse3)(covariance)
+    return Innovation(
+        residual, covariance, cross_covariance, cross_covariance @ precision, precision, dimensions
+    )
 
 
 def correct(belief: Gaussian, innovation: Innovation, gain: Float[Tensor, "*batch n m"]) -> Gaussian:

@@ -1,12 +1,13 @@
 """The built-in estimators, by name."""
 
+from bbtrain.filters.bank.size_bank import SizeBank
 from bbtrain.filters.baselines import BearingAngle, BearingOnly, FixedSize
 from bbtrain.filters.bearing_box import BearingBox
 from bbtrain.filters.interface import Estimator, Setting
 from bbtrain.formats.errors import InputError
 
 ESTIMATORS: dict[str, type[Estimator]] = {
-    kind.name: kind for kind in (FixedSize, BearingOnly, BearingAngle, BearingBox)
+    kind.name: kind for kind in (FixedSize, BearingOnly, BearingAngle, BearingBox, SizeBank)
 }
 
 

@@ -1,0 +1,123 @@
+"""Known paths of a camera and a target, and simulated detections of them, for judging estimators without images."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.signal import lfilter
+from scipy.spatial.transform import Rotation
+
+from bbtrain.filters.interface import GRAVITY, Measurement, measure
+from bbtrain.formats.camera import Camera
+from bbtrain.formats.cuboid import UNIT_CORNERS
+from bbtrain.geometry.lift import lift_pixels
+
+CAMERA = Camera(1280, 720, 900.0, 900.0, 640.0, 360.0)
+
+
+@dataclass(frozen=True)
+class Encounter:
+    """One track's truth, at evenly spaced times."""
+
+    times: np.ndarray  # [T]
+    camera: np.ndarray  # [T, 3]
+    position: np.ndarray  # [T, 3]
+    rotation: np.ndarray  # [T, 3, 3] world_from_object
+    sides: np.ndarray  # [3]
+
+    @property
+    def depth(self) -> np.ndarray:
+        return np.linalg.norm(self.position - self.camera, axis=-1)
+
+
+@dataclass(frozen=True)
+class DetectorErrors:
+    """Standard deviations of a detector's errors. The drifts wander smoothly, as they do with the viewpoint."""
+
+    pixels: float = 1.0
+    depth_drift: float = 0.0  # A share of the depth.
+    centre_drift: float = 0.0  # In lengths.
+    turn_drift: float = 0.0  # Radians about each axis.
+    side_drift: float = 0.0  # A share of each side.
+    drift_time: float = 1.0  # Seconds.
+    missed: float = 0.05  # A share of the frames, as is the next.
+    wild: float = 0.0  # These are boxes of any attitude, up to twice as near or far, a few lengths off.
+    gap: float = 0.0  # Seconds unseen in every eight.
+
+
+DRIFTING = DetectorErrors(depth_drift=0.03, centre_drift=0.015, turn_drift=0.04, side_drift=0.04)
+
+
+def multicopter_attitude(times: np.ndarray, position: np.ndarray, drag: float = 0.0) -> np.ndarray:
+    """The attitudes, heading along world x, whose thrust flies a path."""
+    velocity = np.gradient(position, times, axis=0, edge_order=2)
+    thrust = np.gradient(velocity, times, axis=0, edge_order=2) + drag * velocity + [0, 0, GRAVITY]
+    z = _unit(thrust)
+    y = _unit(np.cross(z, [1.0, 0, 0]))
+    return np.stack([np.cross(y, z), y, z], -1)
+
+
+def detect(encounters: Sequence[Encounter], errors: DetectorErrors, seed: int) -> Measurement:
+    """Lifted detections [time, track] by a camera that turns to face its target. Short tracks end unseen."""
+    rng = np.random.default_rng(seed)
+    tracks = [_detect_one(encounter, errors, rng) for encounter in encounters]
+    return Measurement(
+        *(torch.from_numpy(padded([part.numpy() for part in field])) for field in zip(*tracks, strict=True))
+    )
+
+
+def padded(tracks: Sequence[np.ndarray]) -> np.ndarray:
+    """Tracks side by side as [time, track, ...]. Short ones repeat their last row, or end false."""
+    longest = max(map(len, tracks))
+    mode = "constant" if tracks[0].dtype == bool else "edge"
+    widths = [[(0, longest - len(track))] + [(0, 0)] * (track.ndim - 1) for track in tracks]
+    return np.stack([np.pad(track, width, mode) for track, width in zip(tracks, widths, strict=True)], 1)  # type: ignore[call-overload]
+
+
+def _detect_one(encounter: Encounter, errors: DetectorErrors, rng: np.random.Generator) -> Measurement:
+    times, count, length = encounter.times, len(encounter.times), encounter.sides[0]
+    dt = times[1] - times[0]
+    drift = _smooth_noise(rng, count, 10, errors.drift_time / dt)
+    offset = encounter.position - encounter.camera
+    world_from_camera = _facing(encounter.camera, offset)
+    offset = offset * np.exp(errors.depth_drift * drift[:, :1]) + errors.centre_drift * length * drift[:, 1:4]
+    rotation = encounter.rotation @ Rotation.from_rotvec(errors.turn_drift * drift[:, 4:7]).as_matrix()
+    sides = encounter.sides * np.exp(errors.side_drift * drift[:, 7:])
+
+    wild = rng.random(count) < errors.wild
+    strayed = offset * 2 ** rng.uniform(-1, 1, (count, 1)) + length * rng.normal(size=(count, 3))
+    offset = np.where(wild[:, None], strayed, offset)
+    rotation = np.where(
+        wild[:, None, None], Rotation.from_quat(rng.normal(size=(count, 4))).as_matrix(), rotation
+    )
+    seen = (rng.random(count) >= errors.missed) & ((times - times[0]) % 8 < 8 - errors.gap)
+    seen[0] = True
+
+    corners = (UNIT_CORNERS * sides[:, None]) @ rotation.transpose(0, 2, 1) + offset[:, None]
+    pixels = CAMERA.project(corners @ world_from_camera[:, :3, :3]) + errors.pixels * rng.normal(
+        size=(count, 8, 2)
+    )
+    pixels, ratios = torch.from_numpy(pixels), torch.from_numpy(sides)
+    lifted = lift_pixels(CAMERA, pixels, torch.full_like(pixels, errors.pixels), ratios)
+    steps = torch.full((count,), dt, dtype=torch.float64)
+    return measure(lifted, ratios, torch.from_numpy(world_from_camera), steps, torch.from_numpy(seen))
+
+
+def _smooth_noise(rng: np.random.Generator, count: int, channels: int, frames: float) -> np.ndarray:
+    """Noise of unit variance that stays alike for about so many frames: white noise, smoothed twice."""
+    kept, run_in = np.exp(-2 / frames), int(5 * frames)
+    noise = lfilter([1], [1, -2 * kept, kept**2], rng.normal(size=(run_in + count, channels)), axis=0)
+    return noise[run_in:] * np.sqrt((1 - kept**2) ** 3 / (1 + kept**2))
+
+
+def _facing(camera: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    forward = _unit(offset)
+    right = _unit(np.cross(forward, [0, 0, 1.0]))
+    world_from_camera = np.tile(np.eye(4), (len(camera), 1, 1))
+    world_from_camera[:, :3] = np.stack([right, np.cross(forward, right), forward, camera], -1)
+    return world_from_camera
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)

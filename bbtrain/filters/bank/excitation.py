@@ -1,0 +1,67 @@
+"""Whether a multicopter's motion says anything about its size.
+
+It does when the relative acceleration has a part across the thrust. The tilt is no witness to that, as a
+detector's tilt error wanders as widely as gentle flight does. The relative path is: fit a parabola to its
+last second or so, and test the bend against the most that the detector's errors could have drawn.
+"""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from bbtrain.filters.bank.sighting import Sighting
+from bbtrain.filters.kalman import outer, quadratic_form, smoothstep
+from bbtrain.geometry.algebra import identity, inverse3
+
+MEMORY = 1.0  # Seconds.
+BEND_OF_DRIFT = (
+    0.1  # The share of a drift's variance that looks like a bend, per second of the fit's mean age.
+)
+DOUBTFUL, CERTAIN = 12.0, 30.0  # Chi-square of three degrees of freedom.
+
+
+class PathFit(NamedTuple):
+    """Fading normal equations of a parabola in age, for the position and the camera's height."""
+
+    normal: Float[Tensor, "batch 3 3"]
+    moments: Float[Tensor, "batch 3 4"]
+
+
+def empty_fit(like: Float[Tensor, "batch 3"]) -> PathFit:
+    zero = torch.zeros_like(outer(like))
+    return PathFit(zero, torch.cat([zero, zero[:, :, :1]], -1))
+
+
+def extend(
+    fit: PathFit, position: Tensor, climb: Tensor, dt: Tensor, weight: Tensor, kept: Tensor
+) -> PathFit:
+    """Age the fit by `dt`, keep a share of it, and add a position. The camera has risen by `climb`."""
+    dt, first = dt[:, None, None], identity(3, dt)[:, :1]
+    shift = dt.new_tensor([[0.0, 0, 0], [1, 0, 0], [0, 2, 0]])
+    ageing = identity(3, dt) + dt * shift + dt * dt * (shift @ shift / 2)
+    fading = (kept[:, None, None] * (dt / -MEMORY).exp()) * ageing
+    # Heights are taken from the present one, so that map coordinates do no harm.
+    moments = fit.moments - fit.normal[:, :, :1] * climb[:, None, None] * identity(4, dt)[3]
+    newest = weight[:, None, None] * first
+    return PathFit(
+        fading @ fit.normal @ ageing.transpose(-1, -2) + newest * first.T,
+        fading @ moments + newest * (position @ identity(4, dt)[:3])[:, None],
+    )
+
+
+def excitation(
+    fit: PathFit, sighting: Sighting, inverse_size: Float[Tensor, " batch"]
+) -> Float[Tensor, " batch"]:
+    """From 0, when the path may well be straight, to 1, when it surely bends."""
+    eye = identity(3, inverse_size)
+    count = fit.normal[:, :1, :1] + 1e-6
+    last_row = inverse3(fit.normal + 1e-6 * eye)[:, 2:]
+    bend = last_row @ fit.moments / (last_row[:, :, 2:] * count).sqrt()
+    white, drift = sighting.white.sum((1, 2)), sighting.drift[:, -1, 0]
+    errors = white / count + BEND_OF_DRIFT * fit.normal[:, :1, 1:2] / count * (drift @ drift)
+    # A vertical bend lies along the thrust, and counts only as far as the camera made it.
+    vertical, by_camera = bend[:, :, 2:3].square(), (bend[:, :, 3:] * inverse_size[:, None, None]).square()
+    errors = errors + outer(eye[2]) * vertical.square() / (4 * CERTAIN * by_camera + 1e-3 * vertical + 1e-18)
+    return smoothstep(quadratic_form(inverse3(errors), bend[:, 0, :3]), DOUBTFUL, CERTAIN)

@@ -1,0 +1,146 @@
+"""A multicopter: its thrust, and so its z axis, lies along acceleration plus gravity plus drag."""
+
+import torch
+from torch import Tensor
+
+from bbtrain.filters.bank.motion import DRIFT, INVERSE_SIZE, POSITION, VELOCITY, Interval, Motion, combine
+from bbtrain.filters.bank.sighting import Noise, Sighting
+from bbtrain.filters.interface import GRAVITY
+from bbtrain.filters.kalman import Gaussian, Innovation, apply, innovate, magnitude, outer
+from bbtrain.geometry.algebra import identity
+
+ACCELERATION, DRAG, TILT_BIAS, TILT_DRIFT = slice(10, 13), slice(13, 14), slice(14, 16), slice(16, 18)
+LEAST_THRUST = 0.3  # Of the weight. The thrust's direction is not linearised about less.
+
+
+class Multicopter(Motion):
+    """Two kinds of member: one for a detector whose errors are fresh in each frame, one for errors that drift."""
+
+    defaults = {
+        "prior": (0.5, 0.5),
+        "white_scale": (1.0, 0.6),
+        "depth_sigma": (0.002, 0.01),
+        "bearing_sigma": (1e-4, 2e-4),
+        "centre_sigma": (0.002, 0.005),
+        "tilt_sigma": (0.01, 0.015),
+        "drift_scale": (0.05, 0.8),
+        "depth_drift": (0.002, 0.03),
+        "bearing_drift": (1e-4, 5e-4),
+        "centre_drift": (0.002, 0.015),
+        "tilt_drift": (0.007, 0.035),
+        "drift_time": 1.0,
+        "tilt_bias": 0.03,
+        "drag": 0.25,
+        "drag_sigma": 0.15,
+        "start_speed": 20.0,
+        "start_acceleration": 20.0,
+        "jerk": 4.0,
+        "adaptation": 3.0,
+        "size_floor": 0.04,
+    }
+    states, driven, level_range, needs_excitation = 18, ACCELERATION, (-7.0, 9.0), True
+    changes: Tensor
+    jerk_shapes: Tensor
+    axes: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        link, chain = self.link, (ACCELERATION, VELOCITY, POSITION)
+        drifts = link(DRIFT, DRIFT) + link(TILT_DRIFT, TILT_DRIFT)
+        integrate = link(POSITION, VELOCITY) + link(VELOCITY, ACCELERATION)
+        changes = [self.eye - drifts, integrate, integrate @ integrate / 2, *self.camera_links(), drifts]
+        # White jerk, integrated i and j times, adds dt^(i+j+1) / (i! j! (i+j+1)) to their covariance.
+        jerk_shapes = torch.zeros(5, self.states, self.states, dtype=torch.float64)
+        for i, row in enumerate(chain):
+            for j, column in enumerate(chain):
+                jerk_shapes[i + j] += link(row, column) / (max(i, 1) * max(j, 1) * (i + j + 1))
+        self.register_buffer("changes", torch.stack(changes), persistent=False)
+        self.register_buffer("jerk_shapes", jerk_shapes, persistent=False)
+        self.register_buffer(
+            "axes", self.eye[POSITION] + self.eye[VELOCITY] + self.eye[ACCELERATION], persistent=False
+        )
+
+    def unit(self, sides: Tensor) -> Tensor:
+        # The root mean square, since a flat airframe's height is too poorly seen to count as much as its span.
+        return (sides.square().mean(-1, keepdim=True) + 1e-18).sqrt()
+
+    def start(self, mean: Tensor, sighting: Sighting, noise: Noise) -> Gaussian:
+        lean = (sighting.rotation[:, :, 2] - identity(3, mean)[2])[:, None, None]
+        mean = (
+            mean
+            + GRAVITY * mean[..., INVERSE_SIZE] * lean @ self.eye[ACCELERATION]
+            + noise["drag"] * self.eye[DRAG]
+        )
+        covariance = (
+            self._unknown_rates(noise)
+            + noise["drag_sigma"].square() * self.link(DRAG, DRAG)
+            + noise["tilt_bias"].square() * self.link(TILT_BIAS, TILT_BIAS)
+            + self.link(TILT_DRIFT, TILT_DRIFT)
+        )
+        return Gaussian(mean, covariance)
+
+    def transition(self, interval: Interval, sighting: Sighting, noise: Noise) -> Tensor:
+        kept = (-interval.dt[:, None] / noise["drift_time"]).exp()
+        return combine(torch.cat([_kinematic_weights(interval), kept], -1), self.changes)
+
+    def process_noise(
+        self, dt: Tensor, level: Tensor, lost: Tensor, sighting: Sighting, noise: Noise
+    ) -> Tensor:
+        powers = dt[:, None] ** dt.new_tensor([1.0, 2, 3, 4, 5])
+        jerk = combine(noise["jerk"].square() * powers, self.jerk_shapes)
+        renewed = 1 - (-2 * dt / noise["drift_time"]).exp()
+        others = torch.stack([self.changes[-1], self._unknown_rates(noise)])
+        return torch.addcmul(
+            combine(torch.stack([renewed, lost], -1), others), jerk, (level @ self.axes)[..., None]
+        )
+
+    def coast(self, interval: Interval) -> Tensor:
+        return combine(_kinematic_weights(interval), self.changes[:-1, POSITION])
+
+    def coast_variance(self, dt: Tensor, level: Tensor, noise: Noise) -> Tensor:
+        return (noise["jerk"].square() * dt**5 / 20)[:, None, None, None] * level
+
+    def rates(self, mean: Tensor, dt: Tensor, camera_velocity: Tensor) -> tuple[Tensor, Tensor]:
+        return mean[..., VELOCITY] + dt[:, None, None, None] * mean[..., ACCELERATION], mean[
+            ..., ACCELERATION
+        ]
+
+    def attitude_innovation(self, belief: Gaussian, sighting: Sighting, noise: Noise) -> Innovation:
+        """The thrust's direction has no part along the measured x and y axes, but for their errors."""
+        mean, eye = belief.mean, self.eye
+        level_axes = sighting.rotation[:, :, :2].transpose(-1, -2)
+        tipping = (
+            mean.new_tensor([[0.0, 1], [-1, 0]]) @ level_axes
+        )  # From a small rotation to the z axis's shift.
+        lifted = (tipping @ sighting.turn_covariance @ tipping.transpose(-1, -2))[:, None, None]
+        white = noise["white_scale"].square() * lifted + noise["tilt_sigma"].square() * identity(2, mean)
+        lifted_variance = (lifted[..., :1, :1] + lifted[..., 1:, 1:]) / 2
+        drift = (noise["drift_scale"].square() * lifted_variance + noise["tilt_drift"].square()).sqrt()
+        errors = eye[TILT_BIAS] + drift * eye[TILT_DRIFT]
+
+        weight = GRAVITY * identity(3, mean)[:, 2:] * eye[INVERSE_SIZE]
+        linear = torch.addcmul(eye[ACCELERATION] + weight, mean[..., DRAG, None], eye[VELOCITY])
+        thrust = apply(linear, mean)
+        by_state = torch.addcmul(linear, mean[..., VELOCITY, None], eye[DRAG])
+        strength = magnitude(thrust)[..., None]
+        direction = thrust / strength
+        strength = torch.maximum(strength, LEAST_THRUST * GRAVITY * mean[..., INVERSE_SIZE])
+        level_axes = level_axes[:, None, None]
+        tilt = apply(level_axes, direction)
+        by_thrust = (level_axes - tilt[..., None] * direction[..., None, :]) / strength[..., None]
+        return innovate(
+            belief, -tilt - apply(errors, mean), by_thrust @ by_state + errors, white, dimensions=2
+        )
+
+    def _unknown_rates(self, noise: Noise) -> Tensor:
+        # Climbs are gentler than turns, and a wild one would spoil the thrust's linearisation.
+        acceleration = self.link(ACCELERATION, ACCELERATION) - 0.9 * outer(self.eye[ACCELERATION][2])
+        return (
+            noise["start_speed"].square() * self.link(VELOCITY, VELOCITY)
+            + noise["start_acceleration"].square() * acceleration
+        )
+
+
+def _kinematic_weights(interval: Interval) -> Tensor:
+    dt = interval.dt[:, None]
+    return torch.cat([torch.ones_like(dt), dt, dt * dt, interval.travel], -1)

@@ -1,0 +1,260 @@
+"""The default estimator. docs/estimators.md explains the method."""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from bbtrain.filters.bank.excitation import PathFit, empty_fit, excitation, extend
+from bbtrain.filters.bank.generic import Generic
+from bbtrain.filters.bank.motion import DRIFT, INVERSE_SIZE, POSITION, Interval, Motion
+from bbtrain.filters.bank.multicopter import Multicopter
+from bbtrain.filters.bank.sighting import Noise, sight
+from bbtrain.filters.bank.votes import cast_votes, member_weights, weighted_median
+from bbtrain.filters.interface import (
+    Estimate,
+    Estimator,
+    Measurement,
+    Setting,
+    State,
+    is_observable,
+    where_seen,
+)
+from bbtrain.filters.kalman import (
+    Gaussian,
+    Innovation,
+    apply,
+    correct,
+    innovate,
+    magnitude,
+    outer,
+    predict,
+    quadratic_form,
+    smoothstep,
+)
+from bbtrain.geometry.algebra import identity
+
+MOTIONS: dict[str, type[Motion]] = {"generic": Generic, "multicopter": Multicopter}
+
+SIZES, SPACING = 7, 0.8  # Members of each kind, and the step between them in spreads of the guess.
+LEAST_SPREAD, WIDEST_MEMBER = 1e-3, 0.4
+WILD = 30.0  # The squared distance from every member at which a detection is half believed.
+TAILS = 8.0  # Degrees of freedom of the Student's t likelihood.
+LONG_GAP, LONGEST_STEP = 3.0, 6.0  # Seconds. Between them, the path before a gap is forgotten.
+FEW_REFUSALS, MANY_REFUSALS = 3.0, 6.0  # Between them, so is a path that the detections keep denying.
+SURPRISE_MEMORY = 0.2  # Seconds.
+SHAPE_MEMORY = 100.0  # Detections.
+
+
+class BankState(NamedTuple):
+    """The bank as of the last detection, and what has passed since."""
+
+    mean: Float[Tensor, "batch kinds sizes n"]
+    covariance: Float[Tensor, "batch kinds sizes n n"]
+    log_level: Float[Tensor, "batch kinds sizes 3"]  # Of the process noise, by axis.
+    surprise: Float[Tensor, "batch kinds sizes 3"]  # Recent corrections, in standard deviations.
+    evidence: Float[Tensor, "batch kinds sizes"]
+    votes: Float[Tensor, "batch kinds sizes"]
+    path_normal: Float[Tensor, "batch 3 3"]
+    path_moments: Float[Tensor, "batch 3 4"]
+    rotation: Float[Tensor, "batch 3 3"]
+    shape: Float[Tensor, "batch 3"]
+    sightings: Float[Tensor, " batch"]
+    refusals: Float[Tensor, " batch"]
+    seen_from: Float[Tensor, "batch 3"]
+    camera_velocity: Float[Tensor, "batch 3"]
+    unseen_for: Float[Tensor, " batch"]
+    camera_position: Float[Tensor, "batch 3"]
+    guess: Float[Tensor, " batch"]  # The logarithm of the object's own unit, in metres.
+    guessed_spread: Float[Tensor, " batch"]
+
+
+class SizeBank(Estimator):
+    """Kalman filters in the object's own unit, in which the detection is linear and ρ = 1 / size is a state.
+
+    Each member covers a narrow range of sizes and one kind of motion or noise, and is weighted by how well it
+    predicts. No prior but the guess is in metres, so that only motion can vote for a size.
+    """
+
+    name = "size_bank"
+    defaults = {name: motion.defaults for name, motion in MOTIONS.items()}
+
+    def __init__(self, motion: str, **settings: Setting) -> None:
+        super().__init__(motion, **settings)
+        self.model = MOTIONS[motion]()
+
+    def start(self, measurement: Measurement, size: Tensor, size_spread: Tensor) -> State:
+        model, noise, eye = self.model, self._noise(), self.model.eye
+        unit = model.unit(measurement.sides)
+        sighting = sight(measurement, unit, measurement.rotation[:, :, 0], noise)
+        guess, spread = (size * unit[:, 0]).log(), size_spread.clamp(min=LEAST_SPREAD)
+        step = (SPACING * spread)[:, None, None, None]
+        ladder = size.new_tensor([[rung - (SIZES - 1) / 2] for rung in range(SIZES)])
+        inverse_size = (step * ladder - guess[:, None, None, None]).exp() * torch.ones_like(
+            noise["prior"][..., 0]
+        )
+
+        mean = sighting.position[:, None, None] @ eye[POSITION] + inverse_size * eye[INVERSE_SIZE]
+        mean, covariance = model.start(mean, sighting, noise)
+        drifted = eye[DRIFT] - sighting.drift @ eye[POSITION]
+        covariance = (
+            covariance
+            + eye[POSITION].T @ sighting.white @ eye[POSITION]
+            + drifted.transpose(-1, -2) @ drifted
+            + outer(inverse_size * (step / 2).clamp(max=WIDEST_MEMBER) * eye[INVERSE_SIZE])
+        )
+        zero, by_axis = torch.zeros_like(size), torch.zeros_like(mean[..., :3])
+        path = extend(empty_fit(sighting.position), sighting.position, zero, zero, zero + 1, zero)
+        evidence = by_axis[..., 0] + noise["prior"][..., 0, 0].log()
+        return BankState(
+            mean, covariance, by_axis, by_axis, evidence, evidence, *path, sighting.rotation, sighting.shape,
+            zero + 1, zero, measurement.camera_position, torch.zeros_like(sighting.position), zero,
+            measurement.camera_position, guess, spread,
+        )  # fmt: skip
+
+    def step(self, state: State, measurement: Measurement) -> State:
+        model, noise, eye, last = self.model, self._noise(), self.model.eye, BankState(*state)
+        sighting = sight(measurement, model.unit(measurement.sides), last.rotation[:, :, 0], noise)
+        elapsed = last.unseen_for + measurement.dt
+        interval = _shortened(elapsed, measurement.camera_position - last.seen_from)
+        lost = torch.maximum(
+            smoothstep(elapsed, LONG_GAP, LONGEST_STEP),
+            smoothstep(last.refusals, FEW_REFUSALS, MANY_REFUSALS),
+        )
+        prior = predict(
+            Gaussian(last.mean, last.covariance),
+            model.transition(interval, sighting, noise),
+            model.process_noise(interval.dt, last.log_level.exp(), lost, sighting, noise),
+        )
+
+        matrix = eye[POSITION] + sighting.drift @ eye[DRIFT]
+        residual = sighting.position[:, None, None] - apply(matrix, prior.mean)
+        anywhere = lost[:, None, None] * (100 + residual.square().sum(-1).amax((1, 2), keepdim=True))
+        prior = prior._replace(
+            covariance=torch.addcmul(
+                prior.covariance, anywhere[..., None, None], model.link(POSITION, POSITION)
+            )
+        )
+        innovation = innovate(prior, residual, matrix, sighting.white)
+        trust, likelihood = _judge(innovation)
+
+        path, excited = PathFit(last.path_normal, last.path_moments), torch.ones_like(trust)
+        if model.needs_excitation:
+            path = extend(path, sighting.position, interval.travel[:, 2], interval.dt, trust, 1 - lost)
+            excited = excitation(path, sighting, (-last.guess).exp())
+        learning = 1 - (1 - excited)[:, None] * eye[INVERSE_SIZE]
+        belief = correct(
+            prior, innovation, innovation.gain * (trust[:, None] * learning)[:, None, None, :, None]
+        )
+
+        attitude_trust = trust
+        if (attitude := model.attitude_innovation(belief, sighting, noise)) is not None:
+            own_trust, own_likelihood = _judge(attitude)
+            attitude_trust = trust * own_trust
+            likelihood = likelihood + trust[:, None, None] * own_likelihood
+            belief = correct(
+                belief, attitude, attitude.gain * (attitude_trust[:, None] * learning)[:, None, None, :, None]
+            )
+
+        sightings = (last.sightings + trust).clamp(max=SHAPE_MEMORY)
+        updated = (
+            *belief,
+            *self._adapt(last, prior, belief, interval.dt, trust, noise),
+            *cast_votes(last.evidence, last.votes, likelihood, excited, interval.dt),
+            *path,
+            torch.where((attitude_trust > 0.5)[:, None, None], sighting.rotation, last.rotation),
+            last.shape + (trust / sightings)[:, None] * (sighting.shape - last.shape),
+            sightings,
+            (last.refusals + 1) * (1 - trust),
+            measurement.camera_position,
+            last.camera_velocity
+            + (interval.travel - interval.dt[:, None] * last.camera_velocity)
+            / interval.dt.clamp(min=0.1)[:, None],
+            torch.zeros_like(elapsed),
+        )
+        kept = where_seen(measurement.seen, updated, (*last[: len(updated) - 1], elapsed))
+        return BankState(*kept, measurement.camera_position, last.guess, last.guessed_spread)
+
+    def read(self, state: State) -> Estimate:
+        model, noise, bank = self.model, self._noise(), BankState(*state)
+        least = (-bank.guess - 10 * bank.guessed_spread.clamp(max=2.0)).exp()[:, None, None]
+        inverse_size = torch.maximum(bank.mean[..., INVERSE_SIZE.start], least)
+        log_sizes = -inverse_size.log()
+        variances = bank.covariance[..., INVERSE_SIZE.start, INVERSE_SIZE.start] / inverse_size.square()
+        variances = variances.clamp(max=1.0)
+        weights = member_weights(bank.votes, log_sizes, bank.guess, bank.guessed_spread)
+        log_size = weighted_median(weights, log_sizes, variances)
+        variance = (weights * (variances + (log_sizes - log_size[:, None, None]).square())).sum((1, 2))
+        size = log_size.exp()[:, None]
+
+        interval = _shortened(bank.unseen_for, bank.camera_position - bank.seen_from)
+        coast, weights = model.coast(interval), weights[..., None]
+        positions = apply(coast, bank.mean)
+        position = (weights * positions).sum((1, 2))
+        coasted = model.coast_variance(bank.unseen_for, bank.log_level.exp(), noise)
+        covariances = coast @ bank.covariance @ coast.transpose(-1, -2) + coasted[..., None] * identity(
+            3, size
+        )
+        covariance = (weights[..., None] * (covariances + outer(positions - position[:, None, None]))).sum(
+            (1, 2)
+        )
+        velocity, acceleration = model.rates(bank.mean, interval.dt, bank.camera_velocity)
+
+        # What the model leaves out does not average away, so no size is known better than the floor.
+        floor = torch.minimum(noise["size_floor"], bank.guessed_spread)
+        spread = (variance + floor.square()).sqrt()
+        offset, length = position * size, bank.shape[:, :1]
+        position_covariance = covariance * size.square()[:, None] + outer(offset * spread[:, None])
+        depth = magnitude(offset)
+        return Estimate(
+            position=bank.camera_position + offset,
+            velocity=(weights * velocity).sum((1, 2)) * size,
+            acceleration=(weights * acceleration).sum((1, 2)) * size,
+            sides=bank.shape * size,
+            rotation=bank.rotation,
+            position_covariance=position_covariance,
+            depth=depth,
+            depth_sigma=(quadratic_form(position_covariance, offset / depth[:, None]) + 1e-24).sqrt(),
+            size_spread=spread,
+            observable=is_observable(spread, bank.guessed_spread),
+            normalised_position=position / length,
+            normalised_covariance=covariance / length.square()[:, None],
+        )
+
+    def _noise(self) -> Noise:
+        return {
+            key: value.exp()[:, None, None, None] if value.dim() else value.exp()
+            for key, value in self.log_noise.items()
+        }
+
+    def _adapt(
+        self, last: BankState, prior: Gaussian, belief: Gaussian, dt: Tensor, trust: Tensor, noise: Noise
+    ) -> tuple[Tensor, Tensor]:
+        """Raise a member's process noise while its corrections keep one sign, and lower it while they do not."""
+        driven, dt = self.model.driven, dt[:, None, None, None]
+        learned = prior.covariance[..., driven, driven] - belief.covariance[..., driven, driven]
+        expected = (learned * identity(3, dt)).sum(-1).clamp(min=0.0) + 1e-18
+        correction = (belief.mean[..., driven] - prior.mean[..., driven]) / expected.sqrt()
+        kept = (dt / -SURPRISE_MEMORY).exp()
+        surprise = kept * last.surprise + (1 + 1e-12 - kept * kept).sqrt() * correction
+        # The two level axes share one noise, so that the world's yaw does not matter.
+        excess = surprise.square() @ dt.new_tensor([[0.5, 0.5, 0], [0.5, 0.5, 0], [0, 0, 1]]) - 1
+        pace = noise["adaptation"] * dt.clamp(max=0.1) * trust[:, None, None, None]
+        return (last.log_level + pace * excess / (1 + excess / 20)).clamp(*self.model.level_range), surprise
+
+
+def _shortened(elapsed: Tensor, travel: Tensor) -> Interval:
+    """An interval cut down to the longest step, beyond which a covariance would lose its precision."""
+    share = LONGEST_STEP / elapsed.clamp(min=LONGEST_STEP)
+    return Interval(elapsed * share, travel * share[:, None])
+
+
+def _judge(innovation: Innovation) -> tuple[Float[Tensor, " batch"], Float[Tensor, "batch kinds sizes"]]:
+    """How far to believe a detection, and each member's log likelihood, weighted by that."""
+    distance = innovation.distance_squared().clamp(min=0.0)
+    trust = 1 / (1 + (distance.amin((1, 2)) / WILD) ** 4)
+    exponent = TAILS + innovation.dimensions
+    return trust, (exponent * (1 + distance / TAILS).log() + innovation.log_determinant()) * (
+        trust[:, None, None] / -2
+    )
