@@ -1,0 +1,147 @@
+"""A scene becomes a folder of recordings that `label` takes."""
+
+import logging
+import os
+import zlib
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from multiprocessing import get_context
+from pathlib import Path
+
+import cv2
+import numpy as np
+from tqdm import tqdm
+
+from bbtrain.formats.errors import InputError
+from bbtrain.formats.frames import image_files
+from bbtrain.formats.yaml_file import write_yaml
+from bbtrain.simulation.backdrop import Scenery
+from bbtrain.simulation.flights import Flight, flight_files, read_flight
+from bbtrain.simulation.recording import write_frames, write_rig, write_truth
+from bbtrain.simulation.renderer import render
+from bbtrain.simulation.scene import Scene
+from bbtrain.simulation.shot import Shot
+from bbtrain.simulation.splits import SPLITS, partition
+from bbtrain.simulation.staging.air import stage_air
+from bbtrain.simulation.staging.crossing import stage_crossing
+from bbtrain.simulation.staging.poses import stage_poses
+from bbtrain.simulation.staging.road import stage_road
+from bbtrain.simulation.vehicles import VEHICLES
+
+logger = logging.getLogger(__name__)
+
+FRAMES_PER_WORKER = 600  # Fewer do not repay the start of a process.
+
+
+@dataclass(frozen=True)
+class Take:
+    """One recording. It depends on nothing else, so more of them or more workers change no other."""
+
+    scene: Scene
+    seed: int
+    split: str
+    index: int
+    photographs: Sequence[Path] = ()
+    flights: Sequence[Path] = ()
+
+    @property
+    def name(self) -> str:
+        return f"{self.scene.name}_{self.split}_{self.index:04d}"
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        return np.random.default_rng([self.seed, *(zlib.crc32(text.encode()) for text in (self.name, purpose))])
+
+    def stage(self) -> Shot:
+        scene, rng = self.scene, self.rng("staging")
+        if scene.staging == "poses":
+            return stage_poses(rng, scene)
+        if scene.staging == "crossing":
+            return stage_crossing(rng, scene)
+        if VEHICLES[scene.vehicle].on_ground:
+            return stage_road(rng, scene)
+        flights: list[Flight] = [read_flight(path) for path in self.flights]
+        first = self.index % max(len(flights), 1)
+        return stage_air(rng, scene, flights[first:] + flights[:first])
+
+    def record(self, out_folder: Path) -> Path:
+        scene, shot, folder = self.scene, self.stage(), out_folder / self.name
+        folder.mkdir(parents=True)
+        scenery = Scenery(self.photographs, (self.seed, SPLITS.index(self.split)))
+        uncovered, sources = [], {target.flight for target in shot.targets}
+
+        def images() -> Iterator[np.ndarray]:
+            for frame in render(self.rng("looks"), shot, VEHICLES[scene.vehicle], scenery, scene.staging == "poses"):
+                uncovered.append(frame.uncovered)
+                sources.add(frame.photograph)
+                yield frame.image
+
+        keys = write_frames(folder, scene, images()) | write_rig(self.rng("mocap"), folder, scene, shot)
+        write_yaml(folder / "recording.yaml", keys | {"split": self.split})
+        write_truth(folder, scene, shot, np.array(uncovered))
+        (folder / "sources.txt").write_text("".join(f"{name}\n" for name in sorted(filter(None, sources))), "utf-8")
+        return folder
+
+
+def simulate(
+    scene: Scene,
+    out_folder: Path,
+    seed: int = 0,
+    backgrounds: Path | None = None,
+    flights: Path | None = None,
+    workers: int | None = None,
+) -> list[Path]:
+    """Write a folder per recording, and return them. `workers` defaults to the number of cores."""
+    for key, value, least in (("seed", seed, 0), ("workers", 1 if workers is None else workers, 1)):
+        if type(value) is not int or value < least:
+            raise InputError(f"{key} is {value!r}; give a whole number, {least} or more")
+    takes = plan(scene, seed, backgrounds, flights)
+    workers = min(workers or _cores(), len(takes), len(takes) * scene.frames // FRAMES_PER_WORKER)
+    folders = []
+    with tqdm(total=len(takes) * scene.frames, desc=f"Simulating {scene.name}", unit="frame", disable=None) as bar:
+        for folder in _recorded(takes, out_folder, workers):
+            folders.append(folder)
+            bar.update(scene.frames)
+    return folders
+
+
+def plan(scene: Scene, seed: int, backgrounds: Path | None = None, flights: Path | None = None) -> list[Take]:
+    photographs = partition(_photograph_files(backgrounds) if backgrounds else [])
+    replays = scene.vehicle == "drone" and scene.staging == "paths" and scene.replayed > 0
+    if flights and not replays:
+        logger.warning("The scene %s replays no flights, so flights= is not used.", scene.name)
+    logs = partition(flight_files(flights) if flights and replays else [])
+    takes = []
+    for split in SPLITS:
+        if not (count := getattr(scene, split)):
+            continue
+        if backgrounds and not photographs[split]:
+            logger.warning("%s has too few photographs for the %s split, which gets generated ones.", backgrounds, split)
+        usable = [path for path in logs[split] if read_flight(path).seconds >= scene.seconds]
+        if flights and replays and not usable:
+            remedy = "shorten scene.seconds" if logs[split] else f"give three at least, or scene.{split}=0"
+            raise InputError(f"{flights} has no flight of {scene.seconds} s for the {split} split; {remedy}")
+        takes += [Take(scene, seed, split, index, photographs[split], usable) for index in range(count)]
+    return takes
+
+
+def _recorded(takes: list[Take], out_folder: Path, workers: int) -> Iterator[Path]:
+    if workers <= 1:
+        yield from (take.record(out_folder) for take in takes)
+        return
+    pool = ProcessPoolExecutor(workers, get_context("spawn"), cv2.setNumThreads, (1,))
+    try:
+        yield from pool.map(Take.record, takes, [out_folder] * len(takes))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _photograph_files(folder: Path) -> list[Path]:
+    names = image_files(folder) if folder.is_dir() else []
+    if not names:
+        raise InputError(f"{folder} is not a folder of images; give one as backgrounds=, or leave the key out")
+    return [folder / name for name in names]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

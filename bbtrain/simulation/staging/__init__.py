@@ -1,0 +1,1 @@
+"""Ways to place a camera and vehicles for one recording."""

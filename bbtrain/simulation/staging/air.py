@@ -1,0 +1,81 @@
+"""Multicopters on generated or replayed flights."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bbtrain.formats.camera import Camera
+from bbtrain.simulation.casting import Role, cast
+from bbtrain.simulation.flights import Flight
+from bbtrain.simulation.motion import Wave, flown, log_uniform, time_grid, turned
+from bbtrain.simulation.scene import Scene
+from bbtrain.simulation.shot import Actor, Shot, random_camera, shot_of
+
+ATTEMPTS = 30
+TOP_SPEED = 30.0  # Lengths a second: a flight that is faster is left to a larger vehicle.
+ZOOMS = 1.2 ** np.arange(12)
+EYE = np.array([0, 0, 1.5])
+
+
+def stage_air(rng: np.random.Generator, scene: Scene, flights: Sequence[Flight]) -> Shot:
+    """The first target replays the first of `flights` that suits it, if it replays any."""
+    camera, moving = random_camera(rng, scene), rng.random() < scene.moving_camera
+    role, *others = cast(rng, scene)
+    ray = turned(0.0, np.clip(rng.normal(0.08, 0.25), -0.7, 0.7))[:, 0]
+    centre = EYE + role.distance(camera) * ray
+    if flights and rng.random() < scene.replayed:
+        lead = _replaying(rng, scene, role, centre, _suitable(flights, role)[0])
+    else:
+        lead = _flying(rng, role, camera, centre, 1 if scene.targets == 1 else 0.6)
+    reach = moving * rng.uniform(0.06, 0.18) * role.distance(camera)
+    sway = Wave.random(rng, reach * np.array([0.7, 1, 0.4]), rng.uniform(0.8, 1.8))
+
+    # A wide flight is filmed from further back through a longer lens, which keeps its apparent size in range.
+    grid = time_grid(scene.seconds)
+    offsets = lead.motion(grid)[:, :3, 3] - sway(grid) - centre
+    for zoom in ZOOMS:
+        distance = zoom * role.distance(camera)
+        sizes = role.apparent_size * distance / np.linalg.norm(offsets + distance * ray, axis=1)
+        if sizes.min() >= 0.9 * scene.apparent_size[0] and sizes.max() <= 1.1 * scene.apparent_size[1]:
+            break
+        if lead.flight is None:
+            break
+    camera, eye = replace(camera, fx=zoom * camera.fx, fy=zoom * camera.fy), centre - distance * ray
+    shot = shot_of(rng, scene, camera, lambda times: eye + sway(times), lead, moving)
+
+    for other in others:
+        replays = bool(flights) and rng.random() < scene.replayed
+        for attempt in range(ATTEMPTS):
+            spot = eye + other.distance(camera) * shot.ray_to(rng.uniform(-0.75, 0.75, 2))
+            if replays and attempt < ATTEMPTS / 2:
+                choices = _suitable(flights, other)
+                actor = _replaying(rng, scene, other, spot, choices[rng.integers(len(choices))])
+            else:
+                actor = _flying(rng, other, camera, spot, 0.6 - 0.3 * attempt / ATTEMPTS)
+            if shot.has_room_for(actor, whole=True):
+                shot.add(actor)
+                break
+    return shot
+
+
+def random_path(rng: np.random.Generator, reach: np.ndarray) -> Wave:
+    """From gentle to lively: the acceleration is drawn in metres, whatever the room."""
+    rate = np.sqrt(log_uniform(rng, 1.5, 8) / reach.max())
+    return Wave.random(rng, reach, min(rate, 2.5))
+
+
+def _flying(rng: np.random.Generator, role: Role, camera: Camera, centre: np.ndarray, room: float) -> Actor:
+    half_width, half_height = np.array(camera.size) / 2 / camera.fx
+    shares = np.array([min(0.3, half_width / 2), 0.62 * half_width, 0.3 * half_height])
+    path = random_path(rng, room * role.distance(camera) * shares * rng.uniform(0.6, 1, 3))
+    return Actor(role.mesh, role.length, flown(rng, centre, path))
+
+
+def _replaying(rng: np.random.Generator, scene: Scene, role: Role, centre: np.ndarray, flight: Flight) -> Actor:
+    return Actor(role.mesh, role.length, flight.replay(rng, centre, scene.seconds), flight.name)
+
+
+def _suitable(flights: Sequence[Flight], role: Role) -> list[Flight]:
+    limit = max(TOP_SPEED * role.length, min(flight.top_speed for flight in flights))
+    return [flight for flight in flights if flight.top_speed <= limit]

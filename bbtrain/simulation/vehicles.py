@@ -1,0 +1,26 @@
+"""The kinds of vehicle that a scene can hold."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bbtrain.formats.cuboid import ObjectClass
+from bbtrain.simulation.cars import random_car
+from bbtrain.simulation.mesh import Mesh
+from bbtrain.simulation.multicopters import random_multicopter
+from bbtrain.simulation.palette import car_palette, multicopter_palette
+
+
+@dataclass(frozen=True)
+class Vehicle:
+    object_class: ObjectClass
+    random_mesh: Callable[[np.random.Generator], Mesh]
+    random_palette: Callable[[np.random.Generator], np.ndarray]
+    on_ground: bool
+
+
+VEHICLES = {
+    "drone": Vehicle(ObjectClass("drone", 4, "multicopter"), random_multicopter, multicopter_palette, False),
+    "car": Vehicle(ObjectClass("Car", 1, "generic"), random_car, car_palette, True),
+}

@@ -1,0 +1,6 @@
+# Many cars from every side, with a new background and new colours in each frame, for training a detector.
+defaults: [drone_looks, _self_]
+
+name: car_looks
+vehicle: car
+length: [2.8, 6.0]
