@@ -1,7 +1,6 @@
 """Cuboids drawn on frames, and the video that holds them."""
 
 from pathlib import Path
-from typing import Self
 
 import cv2
 import numpy as np
@@ -25,6 +24,7 @@ _FRACTION_BITS = 4
 _FAR_PIXELS = 1e5  # Further out, OpenCV's fixed-point coordinates overflow.
 _TOP_FACE_DIAGONALS = ((1, 7), (3, 5))
 _FONT, _FONT_SCALE = cv2.FONT_HERSHEY_SIMPLEX, 0.45
+_LINE_HEIGHT = 17
 _CODECS = {".webm": "VP80", ".mp4": "mp4v", ".avi": "MJPG"}
 
 
@@ -41,13 +41,16 @@ def draw_cuboid(
     if not known.any():
         return
     points = np.round(np.where(known[:, None], corners, 0) * 2**_FRACTION_BITS).astype(int).tolist()
-    for lines, width in ((_TOP_FACE_DIAGONALS, 1), (EDGES, thickness)):
-        for start, end in lines:
+    for edges, width in ((_TOP_FACE_DIAGONALS, 1), (EDGES, thickness)):
+        for start, end in edges:
             if known[start] and known[end]:
                 cv2.line(image, points[start], points[end], colour, width, cv2.LINE_AA, _FRACTION_BITS)
     if text:
         left, top = corners[known].min(axis=0)
-        draw_text(image, text, int(left), int(top) - 4, colour)
+        lines = text.split("\n")
+        first_bottom = max(int(top) - 4 - _LINE_HEIGHT * (len(lines) - 1), _LINE_HEIGHT)
+        for number, line in enumerate(lines):
+            draw_text(image, line, int(left), first_bottom + number * _LINE_HEIGHT, colour)
 
 
 def draw_text(image: np.ndarray, text: str, left: int, bottom: int, colour: Colour) -> None:
@@ -55,7 +58,9 @@ def draw_text(image: np.ndarray, text: str, left: int, bottom: int, colour: Colo
     (width, height), descent = cv2.getTextSize(text, _FONT, _FONT_SCALE, 1)
     left = max(0, min(left, image.shape[1] - width - 4))
     baseline = max(height + 2, min(bottom, image.shape[0]) - descent)
-    cv2.rectangle(image, (left, baseline - height - 2), (left + width + 3, baseline + descent), (25, 25, 25), -1)
+    cv2.rectangle(
+        image, (left, baseline - height - 2), (left + width + 3, baseline + descent), (25, 25, 25), -1
+    )
     cv2.putText(image, text, (left + 2, baseline), _FONT, _FONT_SCALE, colour, 1, cv2.LINE_AA)
 
 
@@ -73,7 +78,9 @@ class VideoWriter:
             codec = cv2.VideoWriter.fourcc(*_CODECS[self.path.suffix])
             self._writer = cv2.VideoWriter(str(self.path), codec, self.fps, self._size)
             if not self._writer.isOpened():
-                raise InputError(f"{self.path}: this OpenCV cannot write such a video; install opencv-python.")
+                raise InputError(
+                    f"{self.path}: this OpenCV cannot write such a video; install opencv-python."
+                )
         if (image.shape[1], image.shape[0]) != self._size:
             image = cv2.resize(image, self._size, interpolation=cv2.INTER_AREA)
         self._writer.write(image)
@@ -82,7 +89,7 @@ class VideoWriter:
         if self._writer is not None:
             self._writer.release()
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "VideoWriter":
         return self
 
     def __exit__(self, *exception: object) -> None:

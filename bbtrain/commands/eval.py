@@ -1,0 +1,66 @@
+"""`bbtrain eval`."""
+
+import logging
+from pathlib import Path
+
+from omegaconf import DictConfig
+from tqdm import tqdm
+
+from bbtrain.commands.closing import announce
+from bbtrain.commands.estimator_keys import estimator_factory
+from bbtrain.commands.model_keys import engine_from
+from bbtrain.datasets.dataset import Dataset
+from bbtrain.evaluation.detection import score_detections
+from bbtrain.evaluation.report import METRICS, PAGE, headline, write_report
+from bbtrain.evaluation.tracking import score_tracking
+from bbtrain.formats.errors import InputError
+from bbtrain.formats.output import staged_folder
+from bbtrain.runtime.bundle import is_bundle
+from bbtrain.runtime.engine import Engine
+from bbtrain.runtime.tracker import TrackerSettings
+
+log = logging.getLogger(__name__)
+
+
+def run(config: DictConfig) -> None:
+    paths = [config.data] if isinstance(config.data, str) else list(config.data)
+    datasets = [Dataset.open(path) for path in paths]
+    sequences = [sequence for dataset in datasets for sequence in dataset.split(config.split)]
+    if config.every < 1:
+        raise InputError(f"every={config.every} is not possible; give 1 or more.")
+    frames = [(sequence, frame) for sequence in sequences for frame in range(0, len(sequence), config.every)]
+    if not frames:
+        raise InputError(
+            f"The {config.split} split of {', '.join(paths)} has no frames; give another split=."
+        )
+    settings = TrackerSettings(size_spread=config.size_spread, min_score=config.min_score)
+    engine = engine_from(config, lambda model: estimator_factory(config.estimator, learned=model.noise))
+    _check_classes(engine, datasets)
+    if engine.estimator != config.estimator.name and is_bundle(Path(config.model)):
+        log.warning("A bundle is scored with its own estimator, %s.", engine.estimator)
+    out = Path(config.out)
+    with staged_folder(out) as folder:
+        shown = tqdm(frames, desc="Detecting", unit="frame", leave=False, disable=None)
+        detection = score_detections(engine, shown, config.min_score)
+        tracking = score_tracking(engine, sequences, settings, progress=True)
+        subject = {"model": config.model, "data": ", ".join(paths), "split": config.split}
+        subject |= {"refiner": engine.crop_size is not None, "estimator": engine.estimator}
+        subject["min_score"] = engine.lowest_score(config.min_score)
+        metrics = write_report(folder, subject, detection, tracking)
+    print(headline(metrics))
+    next_verb = None if is_bundle(Path(config.model)) else "export"
+    announce(
+        [out / METRICS, out / PAGE], next_verb, model=config.model, out=out.resolve().with_name("bundle")
+    )
+
+
+def _check_classes(engine: Engine, datasets: list[Dataset]) -> None:
+    known = [kind.name for kind in engine.classes]
+    for dataset in datasets:
+        unknown = [name for name in dataset.classes if name not in known]
+        if unknown and len(unknown) == len(dataset.classes):
+            raise InputError(
+                f"{dataset.root} has none of the model's classes ({', '.join(known)}); give another data=."
+            )
+        if unknown:
+            log.warning("The model has no class %s, so those labels are not scored.", ", ".join(unknown))

@@ -1,0 +1,24 @@
+"""`bbtrain export`."""
+
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from bbtrain.commands.closing import announce
+from bbtrain.commands.estimator_keys import estimator_factory
+from bbtrain.detectors.model import load_model
+from bbtrain.export.agreement import FRAMES
+from bbtrain.export.bundle import export_bundle
+from bbtrain.formats.errors import InputError
+from bbtrain.runtime.bundle import is_bundle
+
+
+def run(config: DictConfig) -> None:
+    path, out = Path(config.model), Path(config.out)
+    if is_bundle(path):
+        raise InputError(f"{path} is a bundle already; give model= the run that it came from.")
+    model = load_model(path)
+    model.run = {"model": str(path), **model.run}
+    export_bundle(model, estimator_factory(config.estimator, learned=model.noise), out)
+    print(f"The bundle agrees with torch on test pictures and over flights of {FRAMES} frames.")
+    announce([out], "track", model=out, source="VIDEO", camera="CALIBRATION", poses="POSE_LOG", out="tracked")

@@ -1,0 +1,25 @@
+"""The keys `model`, `refiner` and `device` of the verbs that only predict."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from omegaconf import DictConfig
+
+from bbtrain.detectors.model import Model, load_model
+from bbtrain.evaluation.graphs import EstimatorFactory, torch_engine
+from bbtrain.runtime.bundle import is_bundle, load_bundle
+from bbtrain.runtime.engine import Engine
+
+
+def engine_from(config: DictConfig, estimator: Callable[[Model], EstimatorFactory]) -> Engine:
+    """A run, a checkpoint or a bundle. A bundle brings its own estimator."""
+    path = Path(config.model)
+    if is_bundle(path):
+        engine = load_bundle(path, config.device)
+    else:
+        model = load_model(path)
+        model.detector.to("cuda" if config.device == "auto" and torch.cuda.is_available() else "cpu")
+        engine = torch_engine(model.detector, estimator(model))
+    return engine if config.refiner else replace(engine, crop_size=None)

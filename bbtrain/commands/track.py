@@ -1,0 +1,26 @@
+"""`bbtrain track`."""
+
+from dataclasses import fields
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from bbtrain.commands.camera_keys import camera_path_from
+from bbtrain.commands.closing import announce
+from bbtrain.formats.calibrations import read_camera
+from bbtrain.runtime.bundle import load_bundle
+from bbtrain.runtime.job import open_source, track_source
+from bbtrain.runtime.tracker import Tracker, TrackerSettings
+
+
+def run(config: DictConfig) -> None:
+    settings = TrackerSettings(**{key.name: config[key.name] for key in fields(TrackerSettings)})
+    camera = read_camera(Path(config.camera))
+    tracker = Tracker(load_bundle(config.model, config.device), camera, settings)
+    path = camera_path_from(config)
+    frames = open_source(config.source, camera, config.timestamps, config.fps)
+    outcome = track_source(tracker, frames, path, Path(config.out), config.overlay)
+    print(outcome)
+    announce(outcome.wrote)
+    if outcome.interrupted:
+        raise KeyboardInterrupt

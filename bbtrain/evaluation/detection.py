@@ -1,0 +1,223 @@
+"""How well a detector finds and measures the labelled objects of single frames."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from bbtrain.datasets.dataset import Sequence
+from bbtrain.detectors.detector import Detector
+from bbtrain.evaluation.graphs import torch_engine
+from bbtrain.evaluation.matching import can_be_found, is_ignored, label_overlaps
+from bbtrain.formats.camera import Camera
+from bbtrain.formats.cuboid import apparent_size, equal_orders
+from bbtrain.formats.cuboid_table import Cuboids
+from bbtrain.formats.records import Records
+from bbtrain.reports.cases import case_picture
+from bbtrain.runtime.detections import camera_for, detect
+from bbtrain.runtime.engine import Engine
+
+MATCH_IOU = 0.5
+SIZE_EDGES = (0, 12, 24, 48, 96, 192, np.inf)
+CLEAR_SIZE = 24
+ERRORS = ("corner_error", "attitude_error_deg", "thrust_error_deg", "normalised_depth_error")
+
+
+@dataclass(eq=False)
+class Cases(Records):
+    """A row for each labelled object and each false detection. What cannot be measured is NaN."""
+
+    frame: np.ndarray  # An index into DetectionScores.frames.
+    classes: np.ndarray
+    labelled: np.ndarray
+    detected: np.ndarray
+    score: np.ndarray
+    size: np.ndarray  # Apparent, in pixels.
+    true_corners: np.ndarray
+    corners: np.ndarray
+    corner_error: np.ndarray
+    attitude_error_deg: np.ndarray
+    thrust_error_deg: np.ndarray
+    normalised_depth_error: np.ndarray
+    sigmas_off: np.ndarray  # Each coordinate's error over its predicted standard deviation.
+
+    BLANK: ClassVar[dict[str, Any]] = {
+        "frame": np.int64(0),
+        "classes": "",
+        **dict.fromkeys(("labelled", "detected"), False),
+        **dict.fromkeys(("score", "size", *ERRORS), np.nan),
+        **dict.fromkeys(("true_corners", "corners", "sigmas_off"), np.full((8, 2), np.nan)),
+    }
+
+    def figures(self) -> dict[str, Any]:
+        """Counts, shares and median errors; None for a figure that no row defines."""
+        labelled, sigmas_off = self.labelled, self.sigmas_off[np.isfinite(self.sigmas_off)]
+        return {
+            "objects": int(labelled.sum()),
+            "false_detections": int((~labelled).sum()),
+            "precision": mean_or_none(labelled[self.detected]),
+            "recall": mean_or_none(self.detected[labelled]),
+            "within_5_percent": mean_or_none(self.corner_error[labelled] < 0.05),
+            "within_10_percent": mean_or_none(self.corner_error[labelled] < 0.10),
+            **{name: _median_or_none(getattr(self, name)) for name in ERRORS},
+            "within_one_sigma": mean_or_none(sigmas_off < 1),
+            "within_two_sigma": mean_or_none(sigmas_off < 2),
+        }
+
+
+@dataclass
+class DetectionScores:
+    frames: list[tuple[Sequence, int]]
+    cases: Cases
+
+    def summary(self) -> dict[str, Any]:
+        """The figures of all objects, of those of 24 px and larger, by apparent size and by class."""
+        cases, size = self.cases, self.cases.size
+        bins = {
+            f"{low}-{high}" if np.isfinite(high) else f"{low}+": cases[(low <= size) & (size < high)]
+            for low, high in pairwise(SIZE_EDGES)
+        }
+        return {
+            "frames": len(self.frames),
+            **cases.figures(),
+            f"from_{CLEAR_SIZE}_px": cases[size >= CLEAR_SIZE].figures(),
+            "by_size_px": {name: part.figures() for name, part in bins.items() if len(part)},
+            "by_class": {
+                str(name): cases[cases.classes == name].figures() for name in np.unique(cases.classes)
+            },
+        }
+
+    def pictures(self, count: int = 8) -> list[tuple[np.ndarray, str]]:
+        """Close-ups with captions, of labelled objects spread evenly over the frames."""
+        rows = np.flatnonzero(self.cases.labelled)
+        return [
+            self._picture(row)
+            for row in rows[np.linspace(0, len(rows) - 1, min(count, len(rows)), dtype=int)]
+        ]
+
+    def worst_pictures(self, count: int = 8) -> dict[str, list[tuple[np.ndarray, str]]]:
+        """The largest corner errors, the largest objects missed, and the surest false detections."""
+        cases = self.cases
+        rankings = {
+            "Largest corner errors": cases.corner_error,
+            "Largest objects missed": np.where(cases.detected, np.nan, cases.size),
+            "Surest false detections": np.where(cases.labelled, np.nan, cases.score),
+        }
+        return {
+            title: [self._picture(row) for row in self._top(rank, count)] for title, rank in rankings.items()
+        }
+
+    def _top(self, rank: np.ndarray, count: int) -> list[int]:
+        """The highest rows, passing over the frames next to one already chosen, which look the same."""
+        chosen: list[int] = []
+        for row in np.argsort(-rank)[: np.isfinite(rank).sum()]:
+            near = abs(self.cases.frame[chosen] - self.cases.frame[row]) < len(self.frames) / (8 * count)
+            if not (near & (self.cases.classes[chosen] == self.cases.classes[row])).any():
+                chosen.append(int(row))
+            if len(chosen) == count:
+                break
+        return chosen
+
+    def _picture(self, row: int) -> tuple[np.ndarray, str]:
+        cases = self.cases
+        sequence, frame = self.frames[cases.frame[row]]
+        verdict = f"error {cases.corner_error[row]:.1%}" if cases.labelled[row] else "false"
+        verdict = f"{verdict}, score {cases.score[row]:.2f}" if cases.detected[row] else "missed"
+        place = f"{sequence.name}, {sequence.images[frame]}"
+        caption = f"{cases.classes[row]}, {cases.size[row]:.0f} px: {verdict} ({place})"
+        return case_picture(sequence.read_image(frame), cases.true_corners[row], cases.corners[row]), caption
+
+
+def detect_image(
+    detector: Detector | Engine, image: np.ndarray, camera: Camera, min_score: float | None = None
+) -> Cuboids:
+    """Every object in a photograph, best first: the finder, two refiner passes and the lift."""
+    return detect(_as_engine(detector), image, camera_for(camera, image), min_score)
+
+
+def score_detections(
+    detector: Detector | Engine, frames: Iterable[tuple[Sequence, int]], min_score: float | None = None
+) -> DetectionScores:
+    """Detect in each frame on its own. Labels of classes that the detector does not have are left out."""
+    engine = _as_engine(detector)
+    symmetries = {kind.name: kind.symmetry for kind in engine.classes}
+    seen: list[tuple[Sequence, int]] = []
+    parts = []
+    for sequence, frame in frames:
+        image = sequence.read_image(frame)
+        found = detect_image(engine, image, sequence.camera, min_score)
+        cases = compare(sequence.labels_in(frame), found, sequence.ignore_in(frame), symmetries, image.shape)
+        cases.frame[:] = len(seen)
+        seen.append((sequence, frame))
+        parts.append(cases)
+    return DetectionScores(seen, Cases.concatenate(parts))
+
+
+def compare(
+    labels: Cuboids,
+    found: Cuboids,
+    ignore: np.ndarray,
+    symmetries: dict[str, int],
+    frame_shape: tuple[int, ...],
+) -> Cases:
+    """Match one frame's detections, surest first, to the labels that they overlap most."""
+    labels = labels[np.isin(labels.classes, list(symmetries)) & can_be_found(labels.corners)]
+    overlaps = label_overlaps(labels.corners, found.corners, frame_shape)
+    overlaps *= labels.classes[:, None] == found.classes
+    size = apparent_size(labels.corners)
+    cases = Cases.filled(
+        len(labels), classes=labels.classes, labelled=True, size=size, true_corners=labels.corners
+    )
+    false = ~is_ignored(found.corners, ignore, frame_shape)
+    for column in np.argsort(-found.score, kind="stable"):
+        free = overlaps[:, column] * ~cases.detected
+        if free.max(initial=0) >= MATCH_IOU:
+            row = int(free.argmax())
+            false[column] = False
+            errors = _errors(labels[row], found[column], symmetries[labels.classes[row]])
+            for name, value in errors.items():
+                getattr(cases, name)[row] = value
+    extra = found[false]
+    columns = {"classes": extra.classes, "score": extra.score, "corners": extra.corners}
+    return Cases.concatenate(
+        [cases, Cases.filled(len(extra), detected=True, size=apparent_size(extra.corners), **columns)]
+    )
+
+
+def mean_or_none(values: np.ndarray) -> float | None:
+    return float(values.mean()) if values.size else None
+
+
+def _errors(label: Cuboids, found: Cuboids, symmetry: int) -> dict[str, Any]:
+    """One detection against its label, in the best of the equal corner orders."""
+    orders, side_orders = equal_orders(symmetry)
+    misses = found.corners[0][orders] - label.corners[0]
+    distances = np.nanmean(np.linalg.norm(misses, axis=-1), axis=-1)
+    best = int(distances.argmin())
+    depth = np.linalg.norm(found.position[0]) / found.sides[0, side_orders[best, 0]]
+    errors = {
+        "detected": True,
+        "score": found.score[0],
+        "corners": found.corners[0][orders[best]],
+        "corner_error": distances[best] / apparent_size(label.corners[0]),
+        "sigmas_off": np.abs(misses[best]) / found.sigma[0][orders[best]],
+        "normalised_depth_error": abs(depth * label.sides[0, 0] / np.linalg.norm(label.position[0]) - 1),
+    }
+    if np.isfinite(label.quaternion).all():
+        difference = Rotation.from_quat(label.quaternion[0]).inv() * Rotation.from_quat(found.quaternion[0])
+        turns = Rotation.from_rotvec(np.outer(np.arange(symmetry) * 2 * np.pi / symmetry, [0, 0, 1]))
+        errors["attitude_error_deg"] = np.degrees((difference * turns).magnitude().min())
+        errors["thrust_error_deg"] = np.degrees(np.arccos(difference.as_matrix()[2, 2].clip(-1, 1)))
+    return errors
+
+
+def _median_or_none(values: np.ndarray) -> float | None:
+    known = values[np.isfinite(values)]
+    return float(np.median(known)) if known.size else None
+
+
+def _as_engine(detector: Detector | Engine) -> Engine:
+    return detector if isinstance(detector, Engine) else torch_engine(detector)

@@ -1,0 +1,113 @@
+"""Write a bundle: the graphs, their manifest, and a copy of the runtime that drives them."""
+
+import ast
+import shutil
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from bbtrain.detectors.model import Model
+from bbtrain.evaluation.graphs import (
+    EstimatorFactory,
+    estimators_for,
+    filter_modules,
+    network_modules,
+    torch_engine,
+)
+from bbtrain.export.agreement import FRAMES, disagreements, example_inputs, tolerance
+from bbtrain.export.tracing import write_onnx
+from bbtrain.filters.interface import Estimator
+from bbtrain.formats.errors import InputError
+from bbtrain.formats.output import staged_folder
+from bbtrain.formats.yaml_file import write_yaml
+from bbtrain.runtime.bundle import MANIFEST, VERSION, load_bundle
+from bbtrain.runtime.engine import Engine
+
+PACKAGE = "bbtrain_runtime"
+CONVENTIONS = {
+    "units": "metres, seconds and radians; quaternions are x y z w",
+    "world": "z up",
+    "camera": "x right, y down, z forward; the centre of the top left pixel is (0, 0)",
+    "object": "origin at the centre; x along the length, y along the width, z up",
+    "corners": "corner i is element i of itertools.product((-0.5, 0.5), repeat=3), times the sides",
+    "images": "BGR, 8 bits, height by width by channel",
+    "depth": "the distance from the camera to the object's centre",
+}
+_SOURCES = Path(__file__).parents[1]
+_TEMPLATES = Path(__file__).with_name("templates")
+
+
+def export_bundle(model: Model, estimator: EstimatorFactory, out: Path) -> dict[str, float]:
+    """Write the bundle, unless it disagrees with torch. Returns the largest differences that were found."""
+    detector = model.detector.cpu()
+    reference, estimators = torch_engine(detector, estimator), estimators_for(detector, estimator)
+    with staged_folder(out) as folder:
+        examples = example_inputs(reference)
+        for name, module in (network_modules(detector) | filter_modules(estimators)).items():
+            write_onnx(name, module, examples[name], folder / f"{name}.onnx")
+        manifest = _manifest(reference, estimators, model.run)
+        write_yaml(folder / MANIFEST, manifest)
+        gaps = _compare(reference, folder, out)
+        write_yaml(folder / MANIFEST, manifest | {"difference_from_torch": {"frames": FRAMES, **gaps}})
+        _copy_runtime(folder)
+    return gaps
+
+
+def shipped_modules() -> list[Path]:
+    """The runtime's source files, and every file that they reach by relative imports."""
+    found, waiting = set(), list((_SOURCES / "runtime").glob("*.py"))
+    while waiting:
+        if (path := waiting.pop()) in found or not path.is_file():
+            continue
+        found.add(path)
+        waiting += [path.with_name("__init__.py")] if path.parent != _SOURCES else []
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                target = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                waiting += [target.with_suffix(".py"), *(target / f"{alias.name}.py" for alias in node.names)]
+    return sorted(found)
+
+
+def _compare(reference: Engine, folder: Path, out: Path) -> dict[str, float]:
+    try:
+        gaps = disagreements(reference, load_bundle(folder, device="cpu"))
+    except Exception as error:  # ONNX Runtime's errors share no narrower base.
+        reason = " ".join(str(error).replace(f"{folder}/", "").split())[:300]
+        raise InputError(
+            f"{out} is not written, since ONNX Runtime cannot run the graphs: {reason}"
+        ) from error
+    for part, gap in gaps.items():
+        if not gap <= tolerance(part):
+            raise InputError(
+                f"{out} is not written, since its {part.replace('_', ' ')} differs from torch by {gap:.2g} "
+                f"(limit {tolerance(part):g}). Code that branches on a tensor's value does not export."
+            )
+    return gaps
+
+
+def _manifest(engine: Engine, estimators: list[Estimator], run: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "version": VERSION,
+        "bbtrain": version("bbtrain"),
+        "classes": [
+            {"name": kind.name, "symmetry": kind.symmetry, "motion": kind.motion, "length": length}
+            for kind, length in zip(engine.classes, engine.lengths, strict=True)
+        ],
+        "detector": {
+            "image_size": engine.image_size,
+            "crop_size": engine.crop_size,
+            "min_score": engine.min_score,
+        },
+        "estimator": {"name": engine.estimator, "noise": {each.motion: each.noise() for each in estimators}},
+        "conventions": CONVENTIONS,
+        "run": run,
+    }
+
+
+def _copy_runtime(folder: Path) -> None:
+    for source in shipped_modules():
+        copy = folder / PACKAGE / source.relative_to(_SOURCES)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(source, copy)
+    for name in ("README.md", "track.py", f"{PACKAGE}/__init__.py"):
+        shutil.copyfile(_TEMPLATES / f"{Path(name).name}.txt", folder / name)

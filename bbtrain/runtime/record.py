@@ -1,0 +1,88 @@
+"""The tracker's results as rows of the two tables, and as a picture."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from ..formats.cuboid_table import Cuboids
+from ..formats.rigid import quaternion_of
+from ..formats.track_table import Tracks
+from .overlay import colour_of, draw_cuboid, draw_text
+from .tracker import Track
+
+Tag = TypeVar("Tag")
+
+_WHITE = (255, 255, 255)
+_LONGEST_WAIT = 30  # Frames, which bounds the memory held while broken frames delay a confirmation.
+
+
+def with_hindsight(frames: Iterable[tuple[Tag, list[Track]]]) -> Iterator[tuple[Tag, list[Track]]]:
+    """Hold each frame back until its new tracks are confirmed or gone, so that tracks are whole.
+
+    Only `confirmed` changes; no estimate uses a later frame. If the source fails, held frames come out first.
+    """
+    waiting: deque[tuple[Tag, list[Track]]] = deque()
+    try:
+        for tag, tracks in frames:
+            confirmed = {track.id for track in tracks if track.confirmed}
+            pending = {track.id for track in tracks} - confirmed
+            for _, earlier in waiting:
+                earlier[:] = [replace(t, confirmed=True) if t.id in confirmed else t for t in earlier]
+            waiting.append((tag, list(tracks)))
+            while waiting and (
+                len(waiting) > _LONGEST_WAIT or pending.isdisjoint(t.id for t in waiting[0][1])
+            ):
+                yield waiting.popleft()
+    except (Exception, KeyboardInterrupt):
+        yield from waiting
+        raise
+    yield from waiting
+
+
+def track_rows(time: float, tracks: list[Track]) -> Tracks:
+    measures = ("velocity", "acceleration", "sides", "depth", "depth_sigma", "observable")
+    return Tracks.of(
+        [track.position for track in tracks],
+        t=time,
+        track=[track.id for track in tracks],
+        classes=[track.class_name for track in tracks],
+        **{name: [getattr(track, name) for track in tracks] for name in measures},
+    )
+
+
+def detection_rows(image: str, time: float | None, tracks: list[Track]) -> Cuboids:
+    """The frame's detections. Those of a track that is not confirmed carry no track."""
+    seen = [(track, track.detection) for track in tracks if track.detection is not None]
+    if not seen:
+        return Cuboids.empty()
+    observations = [detection.observation for _, detection in seen]
+    return Cuboids.of(
+        [track.corners for track, _ in seen],
+        image=image,
+        t=time,
+        track=[track.id if track.confirmed else -1 for track, _ in seen],
+        classes=[track.class_name for track, _ in seen],
+        score=[detection.score for _, detection in seen],
+        sigma=[detection.sigma for _, detection in seen],
+        sides=[observation.sides[0] for observation in observations],
+        position=[observation.position[0] for observation in observations],
+        quaternion=quaternion_of([observation.rotation[0] for observation in observations]),
+    )
+
+
+def draw_tracks(image: np.ndarray, tracks: list[Track], caption: str = "") -> np.ndarray:
+    """A copy of the frame with each track's cuboid, identity and depth. A coasting cuboid is drawn thin."""
+    picture = image.copy()
+    for track in tracks:
+        size = f"length {track.sides[0]:.2f} m" if track.observable else "size guessed"
+        text = f"{track.class_name} {track.id}: {track.depth:.2f} +/- {track.depth_sigma:.2f} m"
+        notes = size if track.detection else f"{size}, coasting"
+        draw_cuboid(
+            picture, track.corners, colour_of(track.id), f"{text}\n{notes}", 2 if track.detection else 1
+        )
+    if caption:
+        draw_text(picture, caption, 0, picture.shape[0], _WHITE)
+    return picture

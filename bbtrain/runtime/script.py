@@ -1,0 +1,111 @@
+"""A bundle's `track.py`: the keys of `bbtrain track`, read without Hydra."""
+
+from __future__ import annotations
+
+import difflib
+import logging
+import os
+import sys
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from ..formats.camera_info import read_camera_info
+from ..formats.camera_path import camera_path
+from ..formats.errors import InputError
+from ..formats.tum import read_tum
+from ..formats.yaml_file import numbers_in
+from .bundle import load_bundle
+from .job import open_source, track_source
+from .tracker import Tracker, TrackerSettings
+
+REQUIRED = ("source", "camera", "out")
+KEYS = {
+    "source": "a video, an image folder, a camera's number or a stream's address",
+    "camera": "its calibration, as ROS camera_info",
+    "out": "the folder to write",
+    "timestamps": "a list of the frames' times",
+    "fps": "or their steady rate",
+    "poses": "a TUM log of the camera, or of the body that carries it; without it the camera is still",
+    "body": "accepted and unused: a TUM log has one body",
+    "up": "the log's vertical axis: z (the default), y or -z",
+    "clock_offset": "log time minus frame time, in seconds",
+    "mount": "a calibration.yaml: body_from_camera, or world_from_camera without poses=",
+    "size": "the guess at the length in metres, or one per class as '{car:4.2,van:5}'",
+    "size_spread": f"the standard deviation of its logarithm ({TrackerSettings.size_spread})",
+    "min_score": "the score that a detection needs to start a track",
+    "find_interval": f"seconds between searches for new objects ({TrackerSettings.find_interval})",
+    "coast": f"seconds for which a track outlives its last detection ({TrackerSettings.coast})",
+    "overlay": "true to write overlay.webm",
+    "device": "auto (a GPU if there is one) or cpu",
+    "model": "another bundle than this one",
+}
+_SWITCHES = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
+    ("false", "no", "off", "0"), False
+)
+
+
+def main(words: list[str], bundle: Path) -> int:
+    """Track as the command line asks, and return the exit code."""
+    if not words or {"-h", "--help"} & set(words):
+        print(f"Usage: python {bundle / 'track.py'} source=flight.mp4 camera=camera.yaml out=tracked\n")
+        print("\n".join(f"  {key + '=':16}{meaning}" for key, meaning in KEYS.items()))
+        return 0 if words else 2
+    logging.basicConfig(format="warning: %(message)s", level=logging.WARNING)
+    try:
+        return _track(_read_keys(words), bundle)
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+
+
+def _track(keys: dict[str, str], bundle: Path) -> int:
+    def path(key: str) -> Path | None:
+        return Path(keys[key]) if key in keys else None
+
+    def number(key: str) -> float | None:
+        return _number(key, keys[key]) if key in keys else None
+
+    given: dict[str, Any] = {key.name: keys[key.name] for key in fields(TrackerSettings) if key.name in keys}
+    settings = TrackerSettings(**{k: _size(v) if k == "size" else number(k) for k, v in given.items()})  # type: ignore[arg-type]
+    overlay = _SWITCHES.get(keys.get("overlay", "false").lower())
+    if overlay is None:
+        raise InputError(f"overlay= takes true or false, not '{keys['overlay']}'.")
+    camera = read_camera_info(Path(keys["camera"]))
+    trajectory = read_tum(Path(keys["poses"])) if "poses" in keys else None
+    poses = camera_path(trajectory, keys.get("up", "z"), number("clock_offset"), path("mount"))
+    tracker = Tracker(load_bundle(path("model") or bundle, keys.get("device", "auto")), camera, settings)
+    frames = open_source(keys["source"], camera, path("timestamps"), number("fps"))
+    outcome = track_source(tracker, frames, poses, Path(keys["out"]), overlay)
+    print(outcome, *(f"Wrote {file}" for file in outcome.wrote), sep="\n")
+    return 130 if outcome.interrupted else 0
+
+
+def _read_keys(words: list[str]) -> dict[str, str]:
+    keys = {}
+    for word in words:
+        key, _, value = word.partition("=")
+        if not value:
+            raise InputError(f"'{word}' is not key=value. Put quotes around a value that has spaces.")
+        if key not in KEYS:
+            nearest = difflib.get_close_matches(key, KEYS, n=1)
+            advice = f"Did you mean '{nearest[0]}'?" if nearest else "--help lists them."
+            raise InputError(f"There is no key '{key}'. {advice}")
+        if value != "null":
+            keys[key] = os.path.expanduser(value)
+    if missing := [key for key in REQUIRED if key not in keys]:
+        raise InputError(f"Give {missing[0]}=, {KEYS[missing[0]]}.")
+    return keys
+
+
+def _number(key: str, text: str) -> float:
+    return float(numbers_in(text, f"{key}=", 1)[0])
+
+
+def _size(text: str) -> float | dict[str, float]:
+    if not text.startswith("{"):
+        return _number("size", text)
+    pairs = [item.rpartition(":") for item in text.strip("{}").split(",")]
+    return {name.strip(" '\""): _number(f"size.{name}", value) for name, _, value in pairs}
