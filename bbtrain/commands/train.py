@@ -1,0 +1,58 @@
+"""`bbtrain train`"""
+
+import time
+from pathlib import Path
+
+import torch
+from omegaconf import DictConfig
+
+from bbtrain.commands.closing import announce
+from bbtrain.commands.run_keys import augmentation_from, datasets_from, plain, require_at_least, run_from
+from bbtrain.datasets.corpus import Corpus, merged_classes, training_spans
+from bbtrain.detectors.detector import build_detector, carried_over
+from bbtrain.detectors.model import MODEL_FILE, load_model
+from bbtrain.formats.errors import InputError
+from bbtrain.formats.output import is_lead_process
+from bbtrain.training.keypoints import KeypointLesson, KeypointSettings
+from bbtrain.training.run import run_lesson
+from bbtrain.training.supervisor import PAGE_FILE
+
+
+def run(config: DictConfig) -> None:
+    job = run_from(config, began=time.monotonic())
+    least = {"batch.windows": 0 if config.model and config.refine else 2, "batch.crops": 2}
+    require_at_least(config, least | {"batch.window_size": 64, "image_size": 32, "val_frames": 1})
+    if config.batch.window_size % 32:
+        raise InputError(f"batch.window_size={config.batch.window_size} must be a multiple of 32")
+    datasets = datasets_from(config)
+    start = None if config.model is None else load_model(config.model).detector
+    training, validation = zip(*map(training_spans, datasets), strict=True)
+    corpus = Corpus(list(training), merged_classes(datasets))
+
+    def make_lesson(device: torch.device) -> KeypointLesson:
+        settings = {
+            "finder": plain(config.detector),
+            "refiner": plain(config.refiner) if config.refine else None,
+            "image_size": config.image_size or corpus.image_size(),
+        }
+        if start is None:
+            detector = build_detector(settings, corpus.classes, corpus.lengths(), config.pretrained)
+        else:
+            detector = carried_over(start, settings, corpus.classes, corpus.lengths(), config.pretrained)
+        lesson_settings = KeypointSettings(
+            **plain(config.batch),
+            learning_rate=config.learning_rate,
+            val_frames=config.val_frames,
+            augmentation=augmentation_from(config, corpus),
+        )
+        spans = [span for part in validation for span in part]
+        return KeypointLesson(detector, corpus, spans, lesson_settings, resumed=start is not None)
+
+    run_lesson(job, datasets, make_lesson)
+    if is_lead_process():
+        out, last = Path(config.out), datasets[-1]
+        split = next((name for name in ("test", "val") if last.splits.get(name)), "train")
+        scores = out.resolve().with_name(f"{out.resolve().name}_eval")
+        announce(
+            [out / MODEL_FILE, out / PAGE_FILE], "eval", model=out, data=last.root, split=split, out=scores
+        )

@@ -1,0 +1,93 @@
+"""Geometric augmentation with exact labels: the same scene through a turned, zoomed or mirrored camera."""
+
+from dataclasses import dataclass, replace
+
+import cv2
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from bbtrain.formats.camera import Camera
+from bbtrain.formats.cuboid import MIRROR
+from bbtrain.runtime.views import sample
+
+FLIP_X, FLIP_Y = np.diag([-1.0, 1, 1]), np.diag([1.0, -1, 1])
+# The warp is exact on a grid this fine and bilinear within it, which errs by hundredths of a pixel.
+GRID = 8
+
+
+@dataclass(frozen=True)
+class Augmentation:
+    """How strongly training varies its images. The last four are chances per image."""
+
+    roll: float = 0.3
+    zoom: float = 1.5
+    mirror: bool = False
+    backgrounds: str | None = None
+    lighting: float = 0.8
+    blur: float = 0.25
+    occlusion: float = 0.3
+    background: float = 0.15
+
+    def turn(self, rng: np.random.Generator, pan: float = 0.0) -> np.ndarray:
+        """A random camera_from_new rotation, which may hold a mirror."""
+        angles = rng.uniform(-1, 1, 3) * [pan, pan, self.roll]
+        rotation = Rotation.from_rotvec(angles).as_matrix()
+        return rotation @ FLIP_X if self.mirror and rng.random() < 0.5 else rotation
+
+
+@dataclass(frozen=True)
+class Reshoot:
+    """A new camera at the same place as the real one. A mirrored one sees a mirrored world."""
+
+    real: Camera
+    camera: Camera
+    real_from_new: np.ndarray
+
+    @classmethod
+    def window(cls, real: Camera, turn: np.ndarray, zoom: float, middle: np.ndarray, side: int) -> "Reshoot":
+        """A square window around the real pixel `middle`, through the real lens zoomed by `zoom`."""
+        lens = replace(real, width=side, height=side, fx=real.fx * zoom, fy=real.fy * zoom, cx=0.0, cy=0.0)
+        cx, cy = (side - 1) / 2 - lens.project(real.unproject(middle) @ turn)
+        return cls(real, replace(lens, cx=float(cx), cy=float(cy)), turn)
+
+    def image(self, image: np.ndarray) -> np.ndarray:
+        width, height = self.camera.size
+        across, down = ((np.arange(-1, side // GRID + 2) + 0.5) * GRID - 0.5 for side in (width, height))
+        grid = np.stack(np.meshgrid(across, down), -1)
+        rays = self.camera.unproject(grid) @ self.real_from_new.T
+        reached = np.abs(self.camera.project(rays @ self.real_from_new) - grid).max(-1) < 0.1
+        coarse = np.where((reached & self.real.in_field(rays))[..., None], self.real.project(rays), np.nan)
+        source = cv2.resize(coarse.astype(np.float32), None, fx=GRID, fy=GRID, interpolation=cv2.INTER_LINEAR)
+        return sample(image, source[GRID : GRID + height, GRID : GRID + width])
+
+    def pixels(self, real_pixels: np.ndarray) -> np.ndarray:
+        """NaN where the new camera cannot see them."""
+        rays = self.real.unproject(real_pixels) @ self.real_from_new
+        return np.where(self.camera.in_field(rays)[..., None], self.camera.project(rays), np.nan)
+
+    def corners(self, real_corners: np.ndarray) -> np.ndarray:
+        return renumbered(self.pixels(real_corners), self.real_from_new)
+
+    def camera_from_object(self, real_from_object: np.ndarray) -> np.ndarray:
+        flip = FLIP_Y if is_mirror(self.real_from_new) else np.eye(3)
+        return _homogeneous(self.real_from_new.T) @ real_from_object @ _homogeneous(flip)
+
+    def world_from_camera(self, world_from_real: np.ndarray) -> np.ndarray:
+        """The world is mirrored in a vertical plane, so gravity stays true."""
+        flip = FLIP_Y if is_mirror(self.real_from_new) else np.eye(3)
+        return _homogeneous(flip) @ world_from_real @ _homogeneous(self.real_from_new)
+
+
+def is_mirror(turn: np.ndarray) -> np.ndarray:
+    return np.linalg.det(turn) < 0
+
+
+def renumbered(corners: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    """Corners [..., 8, k] with left and right swapped where `turn` [..., 3, 3] holds a mirror."""
+    return np.where(np.asarray(is_mirror(turn))[..., None, None], corners[..., MIRROR, :], corners)
+
+
+def _homogeneous(rotation: np.ndarray) -> np.ndarray:
+    pose = np.eye(4)
+    pose[:3, :3] = rotation
+    return pose

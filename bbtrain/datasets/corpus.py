@@ -1,0 +1,175 @@
+"""The frames that a training run learns from and validates on, gathered from one or more datasets."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bbtrain.datasets.dataset import Dataset, Sequence
+from bbtrain.formats.camera import Camera
+from bbtrain.formats.cuboid import ObjectClass, apparent_size
+from bbtrain.formats.errors import InputError
+from bbtrain.geometry.proportions import fit_proportions
+
+HELD_OUT_SHARE = 0.08
+# Small datasets are decoded once; past this many bytes, frames are read again each time.
+CACHE_BYTES = 200_000_000
+# The finder sees frames at a scale that gives the smallest tenth of the objects this diagonal, in pixels.
+COMFORTABLE_SIZE = 32
+IMAGE_SIZES = (256, 1280)
+LEAST_CORNERS = 4
+
+
+class Span(NamedTuple):
+    """Consecutive frames of one sequence."""
+
+    sequence: Sequence
+    frames: range
+
+    @property
+    def label_rows(self) -> slice:
+        return slice(*np.searchsorted(self.sequence.label_frames, [self.frames.start, self.frames.stop]))
+
+
+class Shot(NamedTuple):
+    """One frame and its objects."""
+
+    image: np.ndarray
+    camera: Camera
+    corners: np.ndarray
+    sides: np.ndarray
+    class_index: np.ndarray
+    ignore: np.ndarray
+
+
+def training_spans(dataset: Dataset) -> tuple[list[Span], list[Span]]:
+    """What to train on, and what to validate on: the `val` split, or else the end of `train`."""
+    train = [Span(sequence, range(len(sequence))) for sequence in dataset.split("train")]
+    if dataset.splits.get("val"):
+        return train, [Span(sequence, range(len(sequence))) for sequence in dataset.split("val")]
+    labelled = [(k, frame) for k, span in enumerate(train) for frame in np.unique(span.sequence.label_frames)]
+    if len(labelled) < 2:
+        raise InputError(f"{dataset.root}: the train split has under two labelled frames; label some more")
+    k, frame = labelled[-max(1, round(HELD_OUT_SHARE * len(labelled)))]
+    sequence, frames = train[k]
+    before, after = Span(sequence, frames[:frame]), Span(sequence, frames[frame:])
+    return [*train[:k], *[before] * bool(frame)], [after, *train[k + 1 :]]
+
+
+def merged_classes(datasets: Iterable[Dataset]) -> tuple[ObjectClass, ...]:
+    classes: dict[str, ObjectClass] = {}
+    for dataset in datasets:
+        for name, kind in dataset.classes.items():
+            if classes.setdefault(name, kind) != kind:
+                raise InputError(
+                    f"{dataset.root}: the class {name} has another symmetry or motion than in the datasets "
+                    "before it; make their dataset.yaml files agree"
+                )
+    return tuple(classes.values())
+
+
+def spread_frames(spans: list[Span], most: int) -> list[tuple[Sequence, int]]:
+    """At most so many frames, evenly spaced."""
+    starts = np.cumsum([0, *(len(span.frames) for span in spans)])
+    places = np.linspace(0, starts[-1] - 1, min(most, starts[-1])).round().astype(int)
+    owners = np.searchsorted(starts, places, side="right") - 1
+    return [
+        (spans[k].sequence, spans[k].frames[place - starts[k]])
+        for k, place in zip(owners, places, strict=True)
+    ]
+
+
+@dataclass
+class Corpus:
+    """Training frames to draw from. A dataset counts as the root of its size, so small ones are heard."""
+
+    spans_by_dataset: list[list[Span]]
+    classes: tuple[ObjectClass, ...]
+
+    def __post_init__(self) -> None:
+        self.spans = [span for spans in self.spans_by_dataset for span in spans]
+        self._images: dict[tuple[int, int], np.ndarray] = {}
+        self._cached_bytes = 0
+        self._class_index = {kind.name: index for index, kind in enumerate(self.classes)}
+        self._labelled = [self._labelled_frames(span) for span in self.spans]
+        if not any(map(len, self._labelled)):
+            raise InputError("the train split has no labelled object; see the dataset's audit page for why")
+        self._chances = {
+            False: self._span_chances([len(span.frames) for span in self.spans]),
+            True: self._span_chances([len(frames) for frames in self._labelled]),
+        }
+
+    def draw(self, rng: np.random.Generator, labelled: bool = False) -> Shot:
+        """A random frame; with `labelled`, one that shows an object."""
+        k = int(np.searchsorted(self._chances[labelled], rng.random(), side="right"))
+        sequence, frames = self.spans[k].sequence, self._labelled[k] if labelled else self.spans[k].frames
+        frame = int(frames[rng.integers(len(frames))])
+        image = self._images.get((k, frame))
+        if image is None:
+            image = sequence.read_image(frame)
+            if self._cached_bytes + image.nbytes <= CACHE_BYTES:
+                self._images[k, frame], self._cached_bytes = image, self._cached_bytes + image.nbytes
+        labels = sequence.labels_in(frame)
+        usable = _usable(labels.corners)
+        class_index = np.array([self._class_index[name] for name in labels.classes[usable]], np.int64)
+        sides = labels.sides[usable]
+        for row in np.flatnonzero(~np.isfinite(sides).all(1)):
+            sides[row] = self._clicked_proportions[class_index[row]]
+        camera = sequence.camera.resized(image.shape[1], image.shape[0])
+        return Shot(image, camera, labels.corners[usable], sides, class_index, sequence.ignore_in(frame))
+
+    def lengths(self) -> list[float | None]:
+        """Each class's geometric mean length, where labels give one."""
+        return [float(np.exp(logs.mean())) if len(logs) else None for logs in self._log_lengths]
+
+    def shows_categories(self) -> bool:
+        """Whether each class has objects of several sizes, so that a mirror image is just another one."""
+        return all(len(logs) and np.ptp(logs) > 0.01 for logs in self._log_lengths)
+
+    def image_size(self) -> int:
+        """The longest side at which the finder sees even small objects well."""
+        needs = [
+            max(span.sequence.camera.size)
+            / apparent_size(span.sequence.labels.corners[span.label_rows]).clip(1)
+            for span in self.spans
+        ]
+        largest = max(max(span.sequence.camera.size) for span in self.spans)
+        wanted = COMFORTABLE_SIZE * np.nanquantile(np.concatenate(needs), 0.9)
+        return int(min(32 * np.ceil(np.clip(wanted, *IMAGE_SIZES) / 32), largest))
+
+    @cached_property
+    def _log_lengths(self) -> list[np.ndarray]:
+        names = np.concatenate([span.sequence.labels.classes[span.label_rows] for span in self.spans])
+        lengths = np.concatenate([span.sequence.labels.sides[span.label_rows, 0] for span in self.spans])
+        return [np.log(lengths[(names == kind.name) & (lengths > 0)]) for kind in self.classes]
+
+    @cached_property
+    def _clicked_proportions(self) -> np.ndarray:
+        """Per class, the sides that best explain those labels that have only corners."""
+        rays: dict[str, list[np.ndarray]] = {kind.name: [np.empty((0, 8, 3))] for kind in self.classes}
+        for span in self.spans:
+            labels = span.sequence.labels[span.label_rows]
+            clicked = np.isnan(labels.sides).any(1) & np.isfinite(labels.corners).all((1, 2))
+            for name in np.unique(labels.classes[clicked]):
+                rays[name].append(
+                    span.sequence.camera.unproject(labels.corners[clicked & (labels.classes == name)])
+                )
+        return np.array([fit_proportions(np.concatenate(parts)) for parts in rays.values()])
+
+    def _labelled_frames(self, span: Span) -> np.ndarray:
+        rows = span.label_rows
+        return np.unique(span.sequence.label_frames[rows][_usable(span.sequence.labels.corners[rows])])
+
+    def _span_chances(self, counts: list[int]) -> np.ndarray:
+        """The cumulative chance of each span."""
+        groups = np.split(
+            np.array(counts, float), np.cumsum([len(spans) for spans in self.spans_by_dataset])[:-1]
+        )
+        chances = np.concatenate([group / max(group.sum(), 1) ** 0.5 for group in groups]).cumsum()
+        return chances / chances[-1]
+
+
+def _usable(corners: np.ndarray) -> np.ndarray:
+    return np.isfinite(corners).all(-1).sum(-1) >= LEAST_CORNERS

@@ -1,0 +1,87 @@
+"""timm backbones, and their pretrained weights."""
+
+import logging
+
+import timm
+import torch
+from huggingface_hub import get_hf_file_metadata, hf_hub_download, hf_hub_url, try_to_load_from_cache
+from jaxtyping import Float, UInt8
+from torch import Tensor, nn
+
+from bbtrain.formats.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+WEIGHTS_FILE = "model.safetensors"
+PATIENCE_SECONDS = 10
+
+
+class Backbone(nn.Module):
+    """Features at strides 8 and 16. The later stages cost much and place nothing more exactly."""
+
+    mean: Tensor
+    deviation: Tensor
+
+    def __init__(self, name: str, pretrained: bool, blocks_per_stage: int | None = None) -> None:
+        super().__init__()
+        if not timm.is_model(name):
+            raise InputError(f"timm has no backbone named {name}; try resnet18.a1_in1k")
+        weights = _weights_file(name) if pretrained else None
+        self.pretrained = weights is not None
+        self.stages = timm.create_model(
+            name,
+            pretrained=self.pretrained,
+            pretrained_cfg_overlay={"file": weights},
+            features_only=True,
+            out_indices=_stages_at_8_and_16(name),
+        )
+        self.channels: list[int] = self.stages.feature_info.channels()  # type: ignore[union-attr, operator]
+        for key, stage in list(self.stages.named_children()):
+            if blocks_per_stage and key.startswith("layer") and isinstance(stage, nn.Sequential):
+                setattr(self.stages, key, stage[:blocks_per_stage])
+            elif self.pretrained and key in ("conv1", "bn1"):
+                stage.requires_grad_(False)  # Edge filters need no more training, and their gradient is dear.
+        statistics = timm.get_pretrained_cfg(name) or timm.models.PretrainedCfg()
+        self.register_buffer("mean", 255 * torch.tensor(statistics.mean).view(3, 1, 1))
+        self.register_buffer("deviation", 255 * torch.tensor(statistics.std).view(3, 1, 1))
+
+    def forward(self, images: UInt8[Tensor, "batch height width 3"]) -> list[Tensor]:
+        return self.stages((as_rgb_planes(images) - self.mean) / self.deviation)
+
+
+def as_rgb_planes(images: UInt8[Tensor, "batch height width 3"]) -> Float[Tensor, "batch 3 height width"]:
+    """OpenCV's BGR images in the layout of torch's networks; in memory they stay channels-last."""
+    return images[..., [2, 1, 0]].contiguous().permute(0, 3, 1, 2).float()
+
+
+def conv_block(inputs: int, outputs: int, kernel: int = 3, stride: int = 1) -> nn.Sequential:
+    convolution = nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, bias=False)
+    return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
+
+
+def _stages_at_8_and_16(name: str) -> list[int]:
+    try:
+        with torch.device("meta"):
+            probe = timm.create_model(name, features_only=True)
+        strides = probe.feature_info.reduction()  # type: ignore[union-attr, operator]
+        return [strides.index(8), strides.index(16)]
+    except (RuntimeError, ValueError):
+        raise InputError(f"the backbone {name} has no stages at strides 8 and 16; try a ResNet") from None
+
+
+def _weights_file(name: str) -> str | None:
+    """The cached or downloaded weights, or None, with a notice, where they cannot be had."""
+    repository = getattr(timm.get_pretrained_cfg(name), "hf_hub_id", None) or f"timm/{name}"
+    cached = try_to_load_from_cache(repository, WEIGHTS_FILE)
+    if isinstance(cached, str):
+        return cached
+    try:
+        # Asked first, and briefly: the download itself retries for minutes on a dead network.
+        get_hf_file_metadata(hf_hub_url(repository, WEIGHTS_FILE), timeout=PATIENCE_SECONDS)
+        return hf_hub_download(repository, WEIGHTS_FILE)
+    except Exception as error:  # The hub's client raises its HTTP library's errors, which vary by version.
+        logger.warning(
+            f"No pretrained weights for {name} ({type(error).__name__}), so training starts from random ones "
+            "and needs much longer. Run once with access to huggingface.co to fetch them."
+        )
+        return None

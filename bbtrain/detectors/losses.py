@@ -1,0 +1,65 @@
+"""What every network is taught about an object: its corners, their uncertainty and its proportions."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from bbtrain.formats.cuboid import equal_orders
+
+RATIO_WEIGHT = 3.0
+
+
+class Shape(NamedTuple):
+    """A network's opinion of one cuboid."""
+
+    corners: Float[Tensor, "*batch 8 2"]
+    sigma: Float[Tensor, "*batch 8 2"]  # The standard deviation of a Laplace distribution.
+    log_sides: Float[Tensor, "*batch 3"]  # Up to a common constant.
+
+    @property
+    def sides(self) -> Float[Tensor, "*batch 3"]:
+        """In units of the length."""
+        return (self.log_sides - self.log_sides[..., :1]).exp()
+
+
+def quarter_turns(
+    corners: Float[Tensor, "n 8 2"], sides: Float[Tensor, "n 3"], symmetry: Int[Tensor, " n"]
+) -> tuple[Float[Tensor, "n 4 8 2"], Float[Tensor, "n 4 3"], Float[Tensor, "n 4"]]:
+    """A label numbered from each of its four sides, with a penalty that is infinite where that is wrong."""
+    corner_orders, side_orders = (torch.as_tensor(order, device=corners.device) for order in equal_orders(4))
+    allowed = torch.arange(4, device=corners.device) * symmetry[:, None] % 4 == 0
+    return corners[:, corner_orders], sides[:, side_orders], torch.where(allowed, 0.0, math.inf)
+
+
+def best_order(
+    found: Float[Tensor, "n 8 2"],
+    corners: Float[Tensor, "n 8 2"],
+    sides: Float[Tensor, "n 3"],
+    symmetry: Int[Tensor, " n"],
+) -> tuple[Float[Tensor, "n 8 2"], Float[Tensor, "n 3"]]:
+    """The label's corners and sides in that of its equal orders which lies nearest to the corners found."""
+    corners, sides, penalty = quarter_turns(corners, sides, symmetry)
+    turn = ((found.detach()[:, None] - corners).abs().nansum((-1, -2)) + penalty).argmin(-1)
+    rows = torch.arange(len(turn), device=turn.device)
+    return corners[rows, turn], sides[rows, turn]
+
+
+def shape_loss(
+    shape: Shape, corners: Float[Tensor, "*batch 8 2"], sides: Float[Tensor, "*batch 3"]
+) -> Float[Tensor, "*batch"]:
+    """The corners' negative log likelihood, in units of the object's size, plus the proportions' error.
+
+    Corners and sides that the label lacks (NaN) teach nothing.
+    """
+    known = corners.isfinite()
+    extent = corners.nan_to_num(-math.inf).amax(-2) - corners.nan_to_num(math.inf).amin(-2)
+    size = extent.norm(dim=-1).clamp(1, 1e6)[..., None, None]
+    miss = (shape.corners - corners.nan_to_num()).abs()
+    surprise = math.sqrt(2) * miss / shape.sigma + (shape.sigma / size).log()
+    corner_loss = (surprise * known).sum((-1, -2)) / known.sum((-1, -2)).clamp(min=1)
+    stretch = shape.log_sides - sides.nan_to_num(1.0).log()
+    ratio_loss = (stretch - stretch.mean(-1, keepdim=True)).abs().mean(-1) * sides.isfinite().all(-1)
+    return corner_loss + RATIO_WEIGHT * ratio_loss

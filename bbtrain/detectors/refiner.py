@@ -1,0 +1,144 @@
+"""The refiner: one object's cuboid, from a small crop through a virtual camera aimed at it."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float, Int, UInt8
+from torch import Tensor, nn
+
+from bbtrain.datasets.batches import Crops
+from bbtrain.detectors.backbone import Backbone, conv_block
+from bbtrain.detectors.losses import Shape, quarter_turns, shape_loss
+from bbtrain.formats.cuboid import EDGES, ObjectClass
+from bbtrain.formats.errors import InputError
+
+# One regressor must jump somewhere between equal views, or between a car's front and back, and near the
+# jump it averages them into a shrunken box. So several each take a sector of headings, and one is chosen.
+SECTORS = 4
+
+
+class Opinions(NamedTuple):
+    presence: Float[Tensor, " n"]  # The logit that the crop is aimed at an object of its class.
+    sector_logits: Float[Tensor, "n sectors"]
+    shapes: Shape  # One per sector.
+
+    def chosen(self) -> Shape:
+        sector = self.sector_logits.argmax(-1, keepdim=True)
+        choice = (sector == torch.arange(SECTORS, device=sector.device)).to(self.shapes.corners.dtype)
+        corners, sigma = ((part * choice[..., None, None]).sum(1) for part in self.shapes[:2])
+        return Shape(corners, sigma, (self.shapes.log_sides * choice[..., None]).sum(1))
+
+
+class RefinerHead(nn.Module):
+    """Each cell votes for each corner, with a confidence. Small, so that long clips can train it."""
+
+    centres: Tensor
+
+    def __init__(self, width: int, crop_size: int) -> None:
+        super().__init__()
+        self.crop_size = crop_size
+        steps = torch.arange(crop_size // 16) * 16 + 7.5
+        self.register_buffer("centres", torch.cartesian_prod(steps, steps).flip(-1), persistent=False)
+        self.context = nn.Linear(width * len(self.centres), width)
+        self.spread = nn.Linear(width, width)
+        self.hidden = nn.Linear(width, width)
+        self.vote_output = nn.Linear(width, SECTORS * 8 * 3)
+        self.summary_output = nn.Linear(2 * width, 1 + SECTORS * (1 + 16 + 3))
+        for layer in (self.vote_output, self.summary_output):
+            nn.init.normal_(layer.weight, std=0.01)
+            nn.init.zeros_(layer.bias)
+
+    def forward(self, features: Float[Tensor, "n cells width"]) -> Opinions:
+        context = nn.functional.silu(self.context(features.flatten(1)))
+        hidden = nn.functional.silu(self.hidden(features) + self.spread(context)[:, None])
+        # Half precision would round the corners to a quarter of a pixel.
+        with torch.autocast(features.device.type, enabled=False):
+            hidden, context = hidden.to(self.centres.dtype), context.to(self.centres.dtype)
+            votes = self.vote_output(hidden).reshape(-1, len(self.centres), SECTORS, 8, 3)
+            summary = self.summary_output(torch.cat([context, hidden.mean(1)], -1))
+        places = self.centres[:, None, None] + self.crop_size / 4 * votes[..., :2]
+        corners = (places * votes[..., 2:].softmax(1)).sum(1)
+        sectors = summary[:, 1:].reshape(-1, SECTORS, 20)
+        sigma = self.crop_size * (0.002 + 0.1 * sectors[..., 1:17].clamp(max=3).exp())
+        shapes = Shape(corners, sigma.reshape(-1, SECTORS, 8, 2), sectors[..., 17:])
+        return Opinions(summary[:, 0], sectors[..., 0], shapes)
+
+
+class Refiner(nn.Module):
+    symmetry: Tensor
+
+    def __init__(
+        self,
+        classes: Sequence[ObjectClass],
+        pretrained: bool,
+        backbone: str = "resnet18.a1_in1k",
+        blocks_per_stage: int | None = None,
+        crop_size: int = 64,
+        width: int = 128,
+    ) -> None:
+        super().__init__()
+        if crop_size % 16 or not 32 <= crop_size <= 512:
+            raise InputError(f"the refiner's crop_size is {crop_size}; give a multiple of 16 from 32 to 512")
+        self.crop_size = crop_size
+        self.register_buffer("symmetry", torch.tensor([kind.symmetry for kind in classes]), persistent=False)
+        self.backbone = Backbone(backbone, pretrained, blocks_per_stage)
+        self.neck = conv_block(self.backbone.channels[-1], width)
+        self.class_bias = nn.Parameter(torch.zeros(len(classes), 1, width))
+        self.place_bias = nn.Parameter(torch.zeros(1, (crop_size // 16) ** 2, width))
+        self.head = RefinerHead(width, crop_size)
+
+    def features(
+        self, crops: UInt8[Tensor, "n size size 3"], class_index: Int[Tensor, " n"]
+    ) -> Float[Tensor, "n cells width"]:
+        """All that comes before the head, which fine-tuning can compute once and keep."""
+        cells = self.neck(self.backbone(crops)[-1]).flatten(2).transpose(1, 2)
+        return cells + self.class_bias[class_index] + self.place_bias
+
+    def forward(
+        self, crops: UInt8[Tensor, "n size size 3"], class_index: Int[Tensor, " n"]
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Score, corners and sigma in the crop's pixels, and sides."""
+        opinions = self.head(self.features(crops, class_index))
+        shape = opinions.chosen()
+        return opinions.presence.sigmoid(), shape.corners, shape.sigma, shape.sides
+
+    def loss(self, crops: Crops) -> dict[str, Tensor]:
+        opinions = self.head(self.features(crops.images, crops.class_index))
+        return opinion_loss(opinions, crops.corners, crops.sides, self.symmetry[crops.class_index])
+
+
+def opinion_loss(
+    opinions: Opinions,
+    corners: Float[Tensor, "n 8 2"],
+    sides: Float[Tensor, "n 3"],
+    symmetry: Int[Tensor, " n"],
+) -> dict[str, Tensor]:
+    """Each sector learns the equal corner order that suits it best. A crop with no corners is a negative."""
+    present = corners.isfinite().flatten(1).any(1)
+    corners, sides, penalty = quarter_turns(corners, sides, symmetry)
+    spacing = 2 * math.pi / SECTORS / symmetry[:, None]
+    middles = torch.arange(SECTORS, device=corners.device) * spacing
+    off = (_heading(corners, sides)[:, None] - middles[..., None] + math.pi) % (2 * math.pi) - math.pi
+    off, turn = (off.abs() + penalty[:, None]).min(-1)
+    off, rows = off / spacing, torch.arange(len(turn), device=turn.device)[:, None]
+    # Sectors overlap, so that a near miss in the choice costs nothing.
+    duty = (2.5 - 2 * off).clamp(0, 1) * present[:, None]
+    shape = shape_loss(opinions.shapes, corners[rows, turn], sides[rows, turn])
+    choice = -((1 - off).clamp(min=0) * present[:, None] * opinions.sector_logits.log_softmax(-1)).sum()
+    presence = nn.functional.binary_cross_entropy_with_logits(opinions.presence, present.to(shape.dtype))
+    return {
+        "shape": (shape * duty).sum() / duty.sum().clamp(min=1),
+        "sector": 0.5 * choice / present.sum().clamp(min=1),
+        "presence": presence,
+    }
+
+
+def _heading(
+    corners: Float[Tensor, "*batch 8 2"], sides: Float[Tensor, "*batch 3"]
+) -> Float[Tensor, "*batch"]:
+    """The turn about the object's z axis as the viewer sees it. Corners alone give it; no pose is needed."""
+    start, end = torch.tensor(EDGES[:8], device=corners.device).T
+    across = (corners[..., end, 0] - corners[..., start, 0]).unflatten(-1, (2, 4)).nanmean(-1)
+    return torch.atan2(*(across.nan_to_num() / sides[..., :2].nan_to_num(1.0)).unbind(-1))

@@ -1,0 +1,74 @@
+"""`train`: the finder and the refiner learn from single frames."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from bbtrain.datasets.augment import Augmentation
+from bbtrain.datasets.batches import Batches, BatchShape
+from bbtrain.datasets.corpus import Corpus, Span, spread_frames
+from bbtrain.detectors.detector import Detector
+from bbtrain.detectors.model import Model
+from bbtrain.evaluation.detection import score_detections
+from bbtrain.training.lesson import Lesson, Verdict
+from bbtrain.training.optimiser import parameter_groups
+
+# In the validation error, a miss counts as a corner error of this share of the size, and none counts more.
+WORST_ERROR = 0.25
+FALSE_DETECTION_ERROR = 0.05
+
+
+@dataclass(frozen=True)
+class KeypointSettings:
+    windows: int
+    window_size: int
+    crops: int
+    learning_rate: float
+    val_frames: int
+    augmentation: Augmentation
+
+
+class KeypointLesson(Lesson):
+    def __init__(
+        self,
+        detector: Detector,
+        corpus: Corpus,
+        validation: list[Span],
+        settings: KeypointSettings,
+        resumed: bool,
+    ) -> None:
+        """`resumed` says that the detector was trained before, and so may be better than what follows."""
+        super().__init__()
+        self.detector, self.corpus, self.settings = detector.train(), corpus, settings
+        self.competes_with_start = resumed
+        self.validation_frames = spread_frames(validation, settings.val_frames)
+        if not settings.windows:
+            detector.finder.requires_grad_(False)
+
+    def batches(self, seed: int) -> Batches:
+        settings, refiner = self.settings, self.detector.refiner
+        crops, crop_size = (0, 0) if refiner is None else (settings.crops, refiner.crop_size)
+        shape = BatchShape(settings.windows, settings.window_size, self.detector.image_size, crops, crop_size)
+        return Batches(self.corpus, shape, settings.augmentation, seed)
+
+    def losses(self, batch: dict[str, Any]) -> dict[str, Tensor]:
+        return {
+            f"{network}_{name}": loss
+            for network, part in batch.items()
+            for name, loss in getattr(self.detector, network).loss(part).items()
+        }
+
+    def parameter_groups(self) -> list[dict[str, Any]]:
+        return parameter_groups(self.detector, self.settings.learning_rate, backbone_share=0.5)
+
+    def judge(self) -> Verdict:
+        scores = score_detections(self.detector, self.validation_frames)
+        cases = scores.cases
+        errors = np.where(cases.labelled, np.fmin(cases.corner_error, WORST_ERROR), FALSE_DETECTION_ERROR)
+        error = float(errors.sum() / max(cases.labelled.sum(), 1))
+        return Verdict(error, cases.figures(), scores.pictures())
+
+    def model(self) -> Model:
+        return Model(self.detector)
