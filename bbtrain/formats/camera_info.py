@@ -9,9 +9,11 @@ from .camera import MOST_COEFFICIENTS, Camera
 from .errors import InputError
 from .yaml_file import numbers_in, read_yaml, write_yaml
 
-_MODELS: dict[str, Literal["none", "radtan", "equidistant"]] = {
+LENS_MODELS: dict[str, Literal["none", "radtan", "equidistant"]] = {
     **dict.fromkeys(("plumbbob", "rationalpolynomial", "radtan", "radtan8", "radialtangential"), "radtan"),
-    **dict.fromkeys(("", "pinhole", "brownconrady", "opencv", "fullopencv"), "radtan"),
+    **dict.fromkeys(
+        ("", "pinhole", "perspective", "standard", "brownconrady", "opencv", "fullopencv"), "radtan"
+    ),
     **dict.fromkeys(
         ("equidistant", "equi", "fisheye", "kannalabrandt", "kannalabrandt8", "kb4"), "equidistant"
     ),
@@ -32,7 +34,7 @@ def matrix_values(value: Any, what: str, count: int | None = None) -> np.ndarray
 
 
 def checked_camera(
-    source: object, size: tuple[Any, Any], matrix: np.ndarray, model: object, distortion: np.ndarray
+    source: object, size: tuple[Any, ...], matrix: np.ndarray, model: object, distortion: np.ndarray
 ) -> Camera:
     """A camera from a file's values, refused if it is one that `Camera` cannot stand for."""
     (fx, skew, cx), (_, fy, cy), last_row = matrix.reshape(3, 3).tolist()
@@ -44,7 +46,7 @@ def checked_camera(
         raise InputError(
             f"{source}: a skew of {skew:g} is not supported: calibrate with the skew fixed at zero"
         )
-    lens = _MODELS.get(bare(model or ""))
+    lens = LENS_MODELS.get(bare(model or ""))
     if lens is None:
         raise InputError(
             f"{source}: the lens model {model} is not supported: calibrate as radtan or equidistant"

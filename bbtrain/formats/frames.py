@@ -75,6 +75,12 @@ def image_files(folder: Path) -> list[str]:
     return sorted(names, key=natural_key)
 
 
+def numbered_images(folder: Path) -> dict[int, Path]:
+    """The images that are named by a number, such as 000012.png."""
+    paths = (Path(folder, name) for name in image_files(folder))
+    return {int(path.stem): path for path in paths if path.stem.isdecimal()}
+
+
 class FrameSource:
     """Can be iterated again and again, and holds one frame at a time."""
 
@@ -86,8 +92,8 @@ class FrameSource:
         self._timestamps: Path | None = None
         self._fps: float | None = None
 
-    def retime(self, timestamps: Path | None, fps: float | None) -> None:
-        """Replace the frames' own times by a list, or by a steady rate."""
+    def retime(self, timestamps: Path | None, fps: float | None, ordered: bool = True) -> None:
+        """Replace the frames' own times by a list, which must not go backwards if `ordered`, or by a rate."""
         if timestamps is not None and fps is not None:
             raise InputError("timestamps= and fps= both give the frames' times: keep one")
         if fps is not None:
@@ -95,7 +101,7 @@ class FrameSource:
             if self._fps <= 0:
                 raise InputError(f"fps must be above zero, not {fps}")
         if timestamps is not None:
-            self._times, self._timestamps = self._listed_times(Path(timestamps)), timestamps
+            self._times, self._timestamps = self._listed_times(Path(timestamps), ordered), timestamps
             if len(self._times) != self.count:
                 self.count = sum(1 for _ in self._read(lambda index: False))
                 self._check_count(self.count)
@@ -136,8 +142,8 @@ class FrameSource:
                 "give one time per frame"
             )
 
-    def _listed_times(self, timestamps: Path) -> np.ndarray:
-        return read_timestamps(timestamps)
+    def _listed_times(self, timestamps: Path, ordered: bool) -> np.ndarray:
+        return read_stamps(timestamps, ordered).times
 
     def _read(self, wanted: Wanted) -> Iterator[Frame]:
         """Every frame with its own time, but with an image only if it is wanted."""
@@ -160,8 +166,8 @@ class ImageFolder(FrameSource):
     def timed(self) -> bool:
         return super().timed or self._own_times is not None
 
-    def _listed_times(self, timestamps: Path) -> np.ndarray:
-        times, names = read_stamps(timestamps)
+    def _listed_times(self, timestamps: Path, ordered: bool) -> np.ndarray:
+        times, names = read_stamps(timestamps, ordered)
         by_stem = {os.path.splitext(name)[0]: time for name, time in zip(names or (), times, strict=False)}
         stems = [os.path.splitext(name)[0] for name in self.names]
         if all(stem in by_stem for stem in stems):
@@ -169,7 +175,7 @@ class ImageFolder(FrameSource):
         elif by_stem.keys() & stems:
             absent = next(name for name, stem in zip(self.names, stems, strict=True) if stem not in by_stem)
             raise InputError(f"{timestamps} has no time for {absent}: add it, or remove the image")
-        if (backwards := np.diff(times) < 0).any():
+        if ordered and (backwards := np.diff(times) < 0).any():
             raise InputError(
                 f"{timestamps}: time goes backwards at frame {backwards.argmax() + 1} of {self.path}: "
                 "name the images in the order in which they were taken"
@@ -238,7 +244,9 @@ class Video(FrameSource):
         self.count = index
 
 
-def open_frames(source: Path, timestamps: Path | None = None, fps: float | None = None) -> FrameSource:
+def open_frames(
+    source: Path, timestamps: Path | None = None, fps: float | None = None, ordered: bool = True
+) -> FrameSource:
     """Open a video, a folder of images or one image."""
     source = Path(source)
     frames: FrameSource
@@ -252,5 +260,5 @@ def open_frames(source: Path, timestamps: Path | None = None, fps: float | None 
         frames = ImageFolder(source.parent, [source.name])
     else:
         frames = Video(source)
-    frames.retime(timestamps, fps)
+    frames.retime(timestamps, fps, ordered)
     return frames

@@ -49,6 +49,7 @@ class _Request:
     texts: list[int]
     header: list[str]
     width: int | None
+    ragged: bool
     decimal_mark: str
 
 
@@ -131,18 +132,20 @@ class Table:
         *,
         header: Sequence[str] = (),
         width: int | None = None,
+        ragged: bool = True,
         until: re.Pattern[str] | None = None,
     ) -> Rows:
         """These columns of the rows below line `after`, up to a line that matches `until`.
 
         A row with values beyond `width` cells is refused, since its columns have probably shifted. Rows that
         are blank in all the columns asked for, comments and repeats of `header` are left out.
+        With `ragged`, a row may leave off empty cells at its end.
         """
         sample = [
             row.cells[i] for row in self.head if row.line > after for i in numbers if i < len(row.cells)
         ]
         mark = decimal_mark_of(sample[:2000], usual="," if self.separator == ";" else ".")
-        request = _Request(list(numbers), list(texts), list(header), width, mark)
+        request = _Request(list(numbers), list(texts), list(header), width, ragged, mark)
         parts, count = [self._by_cell("", 0, request)], 0
         for first_line, block in self._blocks(after, until):
             parts.append(
@@ -232,6 +235,8 @@ class Table:
                 continue
             if request.header and [cell.strip() for cell in cells] == request.header:
                 continue
+            if len(cells) < needed and not request.ragged:
+                raise self.error(line, f"{len(cells)} cells where {needed} are expected: complete the row")
             if len(cells) < needed and line == last_line:
                 log.warning("%s: the last line is cut short, and was left out", self.path)
                 continue

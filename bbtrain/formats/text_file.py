@@ -2,10 +2,11 @@
 
 import codecs
 import io
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 from .errors import InputError
 
@@ -73,3 +74,24 @@ def read_text(path: Path, max_characters: int) -> str:
     if not text.strip():
         raise InputError(f"{path} is empty: save or export it again")
     return text
+
+
+def is_blank(path: Path) -> bool:
+    with open_text(path) as file:
+        return not file.read(_SAMPLE_BYTES).strip()
+
+
+def parse_json(text: str, path: Path) -> dict[str, Any]:
+    try:
+        data = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: {error.msg}: correct the JSON there") from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{path} is nested too deeply, or holds a huge number: check the name") from None
+    if not isinstance(data, dict):
+        raise InputError(f"{path} holds no JSON object: check that it is the right file")
+    return data
+
+
+def read_json(path: Path, max_characters: int) -> dict[str, Any]:
+    return parse_json(read_text(path, max_characters), path)

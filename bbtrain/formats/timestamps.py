@@ -59,7 +59,7 @@ def _dates(table: Table, first: Row, column: int) -> tuple[np.ndarray, np.ndarra
     return rows.lines, dates.astype(np.int64) / 1e9
 
 
-def read_stamps(path: Path) -> Stamps:
+def read_stamps(path: Path, ordered: bool = True) -> Stamps:
     table = _open(path)
     first = next((r for r in table.head if r.cells[0][:1] not in ("#", "%") and _holds_times(r.cells)), None)
     header = table.find(lambda cells: find_time_column(cells) and not any(map(_is_time, cells)))
@@ -80,7 +80,7 @@ def read_stamps(path: Path) -> Stamps:
         files = [PureWindowsPath(name).name for name in rows.texts[:, 0]] if named else None
     if not np.isfinite(times).all():
         raise table.error(lines[np.isfinite(times).argmin()], "the time is missing: every frame needs one")
-    if files is None and (backwards := np.diff(times) < 0).any():
+    if ordered and files is None and (backwards := np.diff(times) < 0).any():
         raise table.error(lines[backwards.argmax() + 1], "the time goes backwards: list the frames in order")
     return Stamps(times, files)
 

@@ -1,0 +1,58 @@
+"""bbtrain import"""
+
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from bbtrain.commands.closing import announce
+from bbtrain.datasets.importers.bop import open_bop
+from bbtrain.datasets.importers.convert import Choices, convert
+from bbtrain.datasets.importers.kitti import open_kitti_object, open_kitti_tracking
+from bbtrain.datasets.importers.source import Source
+from bbtrain.datasets.importers.yolo_pose import open_yolo_pose
+from bbtrain.formats.calibrations import read_camera
+from bbtrain.formats.errors import InputError
+from bbtrain.formats.output import staged_folder
+
+
+def run(config: DictConfig) -> None:
+    keys: Any = OmegaConf.to_container(config)
+    choices = Choices(
+        classes=_new_names(keys["classes"]),
+        splits={split: list(map(str, keys[split])) for split in ("train", "val", "test")},
+        exclude=list(map(str, keys["exclude"])),
+        symmetry=keys["symmetry"],
+        motion=keys["motion"],
+    )
+    source, out = _open(config), Path(config.out)
+    with staged_folder(out) as folder:
+        tally = convert(source, folder, choices)
+    print("Frames: " + ", ".join(f"{count} in {split}" for split, count in tally.frames.items()))
+    print("Labels: " + ", ".join(f"{count} {name}" for name, count in sorted(tally.labels.items())))
+    print(f"Ignore regions: {tally.ignored}")
+    announce([out], "train", data=out, out=Path("runs", out.resolve().name))
+
+
+def _new_names(classes: Any) -> dict[str, str] | None:
+    if classes is None:
+        return None
+    if isinstance(classes, dict):
+        return {str(old): str(new) for old, new in classes.items()}
+    return {str(name): str(name) for name in (classes if isinstance(classes, list) else [classes])}
+
+
+def _open(config: DictConfig) -> Source:
+    source = Path(config.source)
+    if not source.exists():
+        raise InputError(f"{source} does not exist: check source=")
+    if config.format == "yolo_pose":
+        camera = None if config.camera is None else read_camera(Path(config.camera))
+        return open_yolo_pose(source, camera, list(config.corner_order))
+    if config.camera is not None:
+        raise InputError(f"{config.format} brings its own calibration: leave out camera=")
+    if config.format == "bop":
+        if not 0 <= config.min_visible <= 1:
+            raise InputError(f"min_visible is a share from 0 to 1, not {config.min_visible}")
+        return open_bop(source, config.min_visible)
+    return open_kitti_object(source) if config.format == "kitti_object" else open_kitti_tracking(source)

@@ -1,0 +1,1 @@
+"""Other people's datasets, turned into ours."""

@@ -1,0 +1,145 @@
+"""From an importer's frames to a dataset: classes, splits, and one sequence for each camera."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from bbtrain.datasets.importers.selection import Selection
+from bbtrain.datasets.importers.source import ANY_CLASS, Source, SourceFrame, SourceSequence
+from bbtrain.datasets.writer import DatasetWriter
+from bbtrain.formats.camera import Camera
+from bbtrain.formats.cuboid import ObjectClass, bounding_boxes
+from bbtrain.formats.errors import InputError
+from bbtrain.formats.frames import read_image
+
+
+@dataclass(frozen=True)
+class Choices:
+    classes: Mapping[str, str] | None = None  # The source's classes to keep, each with its new name.
+    splits: Mapping[str, Sequence[str]] = field(default_factory=dict)  # Entries of a Selection, by split.
+    exclude: Sequence[str] = ()
+    symmetry: int | Mapping[str, int] | None = None
+    motion: str | Mapping[str, str] | None = None
+
+
+@dataclass
+class Tally:
+    frames: Counter[str] = field(default_factory=Counter)  # By split.
+    labels: Counter[str] = field(default_factory=Counter)  # By class.
+    ignored: int = 0
+
+
+def convert(source: Source, folder: Path, choices: Choices) -> Tally:
+    return _Conversion(source, folder, choices).run()
+
+
+class _Conversion:
+    def __init__(self, source: Source, folder: Path, choices: Choices) -> None:
+        self.source, self.choices = source, choices
+        self.writer, self.tally = DatasetWriter(folder), Tally()
+        self.exclude = Selection("exclude", choices.exclude)
+        self.splits = {split: Selection(split, entries) for split, entries in choices.splits.items()}
+        self.seen_classes: set[str] = set()
+
+    def run(self) -> Tally:
+        for sequence in self.source.sequences:
+            self._add_sequence(sequence)
+        for selection in (self.exclude, *self.splits.values()):
+            selection.check_all_used()
+        if not self.tally.frames:
+            raise InputError("no frame is left to import: check source= and exclude=")
+        self._add_classes()
+        self.writer.finish()
+        return self.tally
+
+    def _add_sequence(self, sequence: SourceSequence) -> None:
+        groups: dict[str, dict[Camera, list[SourceFrame]]] = defaultdict(lambda: defaultdict(list))
+        for frame in tqdm(sequence.frames, desc=sequence.name, unit="frame", leave=False, delay=1):
+            if (split := self._split_of(sequence, frame)) is not None:
+                groups[split][_camera_of(frame)].append(frame)
+        for split, by_camera in groups.items():
+            for number, (camera, frames) in enumerate(by_camera.items(), start=1):
+                name = sequence.name + (f"_{split}" if len(groups) > 1 else "")
+                with self.writer.sequence(
+                    name + (f"_{number}" if len(by_camera) > 1 else ""), camera, split
+                ) as out:
+                    for frame in frames:
+                        frame = self._with_chosen_classes(frame, camera)
+                        pose = frame.world_from_camera
+                        out.add_frame(
+                            frame.image.name, frame.image, frame.t, pose, frame.labels, frame.ignore
+                        )
+                self.tally.frames[split] += len(frames)
+
+    def _split_of(self, sequence: SourceSequence, frame: SourceFrame) -> str | None:
+        """None for a frame that is left out."""
+        owners = [name for name in (sequence.name, sequence.alias) if name]
+        images = [frame.image.name, frame.image.stem]
+        names = owners + [f"{owner}/{image}" for owner in owners for image in images]
+        names += images if self.source.unique_images else []
+        named = [split for split, selection in self.splits.items() if selection.names_any(names)]
+        if self.exclude.names_any(names):
+            return None
+        if len(named) > 1:
+            raise InputError(f"{frame.image} is named by both {named[0]}= and {named[1]}=: keep it in one")
+        return named[0] if named else sequence.split
+
+    def _with_chosen_classes(self, frame: SourceFrame, camera: Camera) -> SourceFrame:
+        """Classes that are not chosen become background, unless they look like one that is."""
+        labels = frame.labels
+        self.seen_classes.update(labels.classes.tolist(), frame.ignore_classes.tolist())
+        names = np.array([self._new_name(name) or "" for name in labels.classes], dtype=str)
+        regions = np.vstack([frame.ignore, bounding_boxes(labels.corners[names == ""])])
+        holding = [*frame.ignore_classes, *labels.classes[names == ""]]
+        regions = regions[np.array([self._is_neutral(name) for name in holding], dtype=bool)]
+        regions = regions.clip(-0.5, np.tile(camera.size, 2) - 0.5)
+        regions = regions[(regions[:, :2] < regions[:, 2:]).all(axis=1)]
+        self.tally.labels.update(names[names != ""].tolist())
+        self.tally.ignored += len(regions)
+        return replace(frame, labels=replace(labels, classes=names)[names != ""], ignore=regions)
+
+    def _new_name(self, name: str) -> str | None:
+        chosen = self.choices.classes
+        return str(name) if chosen is None else chosen.get(name)
+
+    def _is_neutral(self, name: str) -> bool:
+        lookalike = self.source.lookalikes.get(name, name)
+        return name == ANY_CLASS or bool(self._new_name(name) or self._new_name(lookalike))
+
+    def _add_classes(self) -> None:
+        present = sorted(self.seen_classes - {ANY_CLASS})
+        if absent := [name for name in self.choices.classes or () if name not in present]:
+            raise InputError(
+                f"the source has no class {absent[0]}: choose classes= among {', '.join(present)}"
+            )
+        if not self.tally.labels:
+            raise InputError("the source has no usable label: check source=, format= and classes=")
+        for old in self.choices.classes or present:
+            if (name := self._new_name(old)) in self.tally.labels:
+                known = self.source.classes.get(old, ObjectClass(old))
+                symmetry = _for_class(self.choices.symmetry, name, known.symmetry)
+                motion = _for_class(self.choices.motion, name, known.motion)
+                self.writer.add_class(ObjectClass(name, symmetry, motion))
+        for key, value in (("symmetry", self.choices.symmetry), ("motion", self.choices.motion)):
+            if isinstance(value, Mapping) and (unknown := set(value) - set(self.writer.classes)):
+                raise InputError(
+                    f"{key}= names {min(unknown)}: the classes are {', '.join(self.writer.classes)}"
+                )
+
+
+def _for_class(choice: Any, name: str, default: Any) -> Any:
+    if isinstance(choice, Mapping):
+        return choice.get(name, default)
+    return default if choice is None else choice
+
+
+def _camera_of(frame: SourceFrame) -> Camera:
+    if frame.camera.width is not None:
+        return frame.camera
+    height, width = read_image(frame.image).shape[:2]
+    return frame.camera.resized(width, height)

@@ -1,0 +1,147 @@
+"""ROS 1 and ROS 2 bags, read with no ROS installed."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bbtrain.formats.camera import Camera
+from bbtrain.formats.camera_info import checked_camera
+from bbtrain.formats.errors import InputError
+
+if TYPE_CHECKING:
+    from rosbags.highlevel import AnyReader
+    from rosbags.interfaces import Connection
+
+_SIGNATURES = {b"#ROSBAG V": ".bag", b"\x89MCAP": ".mcap", b"SQLite format 3": ".db3"}
+
+log = logging.getLogger(__name__)
+
+
+def _true_suffix(path: Path) -> str | None:
+    try:
+        with path.open("rb") as file:
+            start = file.read(16)
+    except OSError:
+        return None
+    return next((suffix for signature, suffix in _SIGNATURES.items() if start.startswith(signature)), None)
+
+
+def _storage_files(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.iterdir() if path.suffix.lower() in _SIGNATURES.values())
+
+
+def is_bag(path: Path) -> bool:
+    if path.is_dir():
+        return (path / "metadata.yaml").is_file() or bool(_storage_files(path))
+    if path.name == "metadata.yaml":
+        return is_bag(path.parent) and any(path.parent.glob("*.[dm][bc][3a]*"))
+    return path.is_file() and _true_suffix(path) is not None
+
+
+class Bag:
+    """One recording, which may be split over several files."""
+
+    def __init__(self, path: Path, readers: list["AnyReader"]) -> None:
+        self.path = path
+        self._readers = readers
+
+    @property
+    def connections(self) -> list["Connection"]:
+        return [connection for reader in self._readers for connection in reader.connections]
+
+    def topics(self, *kinds: str) -> list[str]:
+        """The topics that carry one of these message types, named without their package; or all."""
+        found = (c.topic for c in self.connections if not kinds or c.msgtype.rpartition("/")[2] in kinds)
+        return list(dict.fromkeys(found))
+
+    def count(self, topic: str) -> int:
+        return sum(connection.msgcount for connection in self.connections if connection.topic == topic)
+
+    def fields(self, message_type: str) -> list[tuple[str, Any]]:
+        """A type's definition; empty if the bag does not carry it."""
+        known = (reader.typestore.fielddefs.get(message_type) for reader in self._readers)
+        return next((definition[1] for definition in known if definition), [])
+
+    def messages(self, topics: Sequence[str]) -> Iterator[tuple[str, float, Any]]:
+        """Topic, time of recording, and message."""
+        for reader in self._readers:
+            if connections := [connection for connection in reader.connections if connection.topic in topics]:
+                with _blaming(self.path):
+                    for connection, nanoseconds, data in reader.messages(connections):
+                        yield (
+                            connection.topic,
+                            nanoseconds / 1e9,
+                            reader.deserialize(data, connection.msgtype),
+                        )
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """A damaged bag fails in the parser, the database or a decompressor, each in its own way."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        reason = (str(error).splitlines() or [type(error).__name__])[0][:100].rstrip(".")
+        remedy = "repair it with `rosbag reindex`, `ros2 bag reindex` or `mcap recover`"
+        raise InputError(f"{path} cannot be read as a bag ({reason}): {remedy}") from None
+
+
+@contextmanager
+def open_bag(path: Path) -> Iterator[Bag]:
+    # rosbags takes a while to import, and most commands see no bag.
+    from rosbags.highlevel import AnyReader
+    from rosbags.typesys import Stores, get_typestore
+
+    path = Path(path)
+    if not is_bag(path):
+        raise InputError(f"{path} {'is no ROS bag' if path.exists() else 'does not exist'}: check the name")
+    path = path.parent if path.name == "metadata.yaml" else path
+    files = _storage_files(path) if path.is_dir() and not (path / "metadata.yaml").exists() else [path]
+    with ExitStack() as stack:
+        readers = []
+        for file in files:
+            if file.is_file() and file.suffix != (suffix := _true_suffix(file) or file.suffix):
+                link = Path(
+                    stack.enter_context(TemporaryDirectory()), f"bag{suffix}"
+                )  # rosbags goes by suffix.
+                link.symlink_to(file.resolve())
+                file = link
+            with _blaming(path):
+                reader = AnyReader([file], default_typestore=get_typestore(Stores.ROS2_HUMBLE))
+                readers.append(stack.enter_context(reader))
+        yield Bag(path, readers)
+
+
+def stamp_of(message: Any, recorded: float) -> float:
+    """The header's stamp, unless there is none or the publisher left it at zero."""
+    stamp = getattr(getattr(message, "header", None), "stamp", None)
+    return (stamp.sec + stamp.nanosec / 1e9 if stamp else 0.0) or recorded
+
+
+def cameras_in(bag: Bag) -> dict[str, Camera]:
+    """The first calibration on each camera_info topic."""
+    cameras = {}
+    for topic in bag.topics("CameraInfo"):
+        for _, _, info in bag.messages([topic]):
+            matrix, distortion = (info.K, info.D) if hasattr(info, "K") else (info.k, info.d)
+            try:
+                size, distortion = (info.width, info.height), np.array(distortion, dtype=float)
+                cameras[topic] = checked_camera(
+                    topic, size, np.array(matrix), info.distortion_model, distortion
+                )
+            except InputError as problem:
+                log.warning("%s: %s", bag.path, problem)
+            break
+    return cameras
+
+
+def read_bag_cameras(path: Path) -> dict[str, Camera]:
+    with open_bag(path) as bag:
+        return cameras_in(bag)

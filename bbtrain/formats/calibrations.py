@@ -1,0 +1,211 @@
+"""Camera calibrations of any kind read, recognised by their content."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from bbtrain.formats.bags import is_bag, read_bag_cameras
+from bbtrain.formats.camera import Camera
+from bbtrain.formats.camera_info import LENS_MODELS, bare, checked_camera, matrix_values
+from bbtrain.formats.errors import InputError
+from bbtrain.formats.text_file import open_text, parse_json, read_text
+from bbtrain.formats.yaml_file import MAX_CHARACTERS, MAX_DEPTH, numbers_in, parse_yaml
+
+# Programs that use OpenCV's FileStorage each choose their own keys. These are bare, and the best come first.
+_MATRIX = ("cameramatrix", "intrinsicmatrix", "intrinsicsmatrix", "cammatrix", "cameramat", "kmatrix", "camk")
+_MATRIX += ("cameraintrinsics", "intrinsics", "intrinsic", "mtx", "k", "cm", "m")
+_DISTORTION = (
+    "distortioncoefficients",
+    "distortioncoeffs",
+    "distcoeffs",
+    "distcoeff",
+    "distcoefs",
+    "distcoef",
+)
+_DISTORTION += (
+    "distortioncoefs",
+    "distcoefficients",
+    "distortionparameters",
+    "distortionmatrix",
+    "distmatrix",
+)
+_DISTORTION += ("distortion", "dist", "kc", "d")
+_WIDTH = ("imagewidth", "width", "imgwidth", "camerawidth", "framewidth", "w", "cols")
+_HEIGHT = ("imageheight", "height", "imgheight", "cameraheight", "frameheight", "h", "rows")
+_SIZE = ("resolution", "imagesize", "cameraresolution", "imgsize", "framesize", "imagedimension", "size")
+_MODEL = ("distortionmodel", "distmodel", "distortiontype", "modeltype", "cameratype")
+_PINHOLES = ("pinhole", "perspective", "fisheye", "opencv")
+_SIDES = ("", "0", "1", "2", "3", "l", "r", "left", "right")  # As in M1 and D1, or left_K and left_D.
+_SINGLE_COEFFICIENTS = ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")
+_KNOWN = "ROS camera_info, Kalibr, EuRoC or OpenCV FileStorage"
+
+Fields = dict[str, Any]
+
+
+def looks_like_calibration(path: Path) -> bool:
+    """Whether a text file is YAML, JSON or XML rather than a table."""
+    with open_text(path) as file:
+        start = file.read(1 << 14)
+    lines = [
+        line for line in start.splitlines() if line.strip() and not line.lstrip().startswith(("#", "```"))
+    ]
+    keyed = [line for line in lines if re.match(r"\s*[\w.\"' -]+\s?:(\s|$)", line)]
+    opening = "".join(lines[:1]).lstrip().startswith(("%YAML", "<", "{", "---", "[image]"))
+    return opening or len(keyed) > 0.2 * len(lines)
+
+
+def read_cameras(path: Path) -> list[Camera]:
+    path = Path(path)
+    if is_bag(path):
+        cameras = list(read_bag_cameras(path).values())
+    else:
+        try:
+            cameras = list(_cameras_in(_parse(path), {}, path, depth=0))
+        except RecursionError:
+            raise InputError(f"{path} is over the limit of {MAX_DEPTH} levels: check the name") from None
+    if not cameras:
+        raise InputError(f"{path} holds no camera matrix: give a calibration as {_KNOWN}")
+    return cameras
+
+
+def read_camera(path: Path, index: int = 0) -> Camera:
+    cameras = read_cameras(path)
+    if not 0 <= index < len(cameras):
+        raise InputError(f"{path} has no camera {index}: its cameras are 0 to {len(cameras) - 1}")
+    return cameras[index]
+
+
+def _parse(path: Path) -> dict[Any, Any]:
+    text = read_text(path, MAX_CHARACTERS)
+    content = re.sub(r"(?m)^```.*", "", text).strip()
+    if content.startswith("<"):
+        return _parse_xml(content, path)
+    if re.match(r'\{\s*"', content):
+        return parse_json(
+            re.sub(r"(?m)^\s*//.*|(?<=\d)\.(?=[\s,\]])", "", content), path
+        )  # OpenCV writes `1.`
+    if re.search(r"(?m)^\[image\]", content):
+        return _parse_ost(content)
+    # Older OpenCV writes `key:value`.
+    return parse_yaml(re.sub(r"(?m)^(\s*[\w.]+):(?=[\d\[\"!-])", r"\1: ", text), path)
+
+
+def _parse_xml(text: str, path: Path) -> dict[str, Any]:
+    if "<!ENTITY" in text:
+        raise InputError(f"{path} defines XML entities, which no calibration needs: remove them")
+    try:
+        root = ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        raise InputError(f"{path} is not valid XML ({error}): correct it") from None
+
+    def value(element: ElementTree.Element) -> Any:
+        if not len(element):
+            return (element.text or "").strip().strip('"') or None
+        if all(child.tag == "_" for child in element):
+            return [value(child) for child in element]
+        return {child.tag: value(child) for child in element}
+
+    return {"root": value(root)}
+
+
+def _parse_ost(text: str) -> dict[str, Any]:
+    """The ost.txt of ROS's camera_calibration: each name on a line of its own, above its numbers."""
+    return {
+        str(index): dict(re.findall(r"(?m)^([a-z][a-z ]*)\n+((?:[-\d].*\n?)+)", part))
+        for index, part in enumerate(text.split("[image]")[1:])
+    }
+
+
+def _first(fields: Fields, names: tuple[str, ...], side: str = "") -> Any:
+    keys = (key for name in names for key in (name + side, side + name))
+    return next((fields[key] for key in keys if fields.get(key) is not None), None)
+
+
+def _cameras_in(node: Any, outer: Fields, path: Path, depth: int) -> Iterator[Camera]:
+    """The cameras of this mapping, or else those nested in it, which may share its image size."""
+    if isinstance(node, dict):
+        # ORB-SLAM writes Camera.fx, and VINS puts fx under projection_parameters.
+        fields = {bare(re.sub(r"^Camera1?\.", "", str(key))): value for key, value in node.items()}
+        for group in ("projectionparameters", "distortionparameters", *_MATRIX, *_DISTORTION):
+            if isinstance(inner := fields.get(group), dict) and {"fx", "mu", "k1", "k2"} & set(inner):
+                fields |= {bare(key): value for key, value in fields.pop(group).items()}
+        shared = outer | {key: fields[key] for key in (*_WIDTH[:-2], *_HEIGHT[:-2], *_SIZE) if key in fields}
+        found = [camera for side in _SIDES if (camera := _camera(shared | fields, side, path))]
+        yield from found
+        children = [] if found else list(node.values())
+    else:
+        children, shared = node if isinstance(node, list) else [], outer
+    for child in children:
+        if isinstance(child, dict | list) and depth < MAX_DEPTH:
+            yield from _cameras_in(child, shared, path, depth + 1)
+
+
+def _matrix(fields: Fields, side: str, path: Path) -> np.ndarray | None:
+    value = _first(fields, _MATRIX, side)
+    if isinstance(value, dict) and "data" not in map(bare, value):
+        return None
+    if isinstance(value, dict | list) or (isinstance(value, str) and len(value.split()) > 1):
+        numbers = matrix_values(value, f"{path}: the camera matrix")
+    elif not side and (
+        keys := [k for k in (("fx", "fy", "cx", "cy"), ("mu", "mv", "u0", "v0")) if k[0] in fields]
+    ):
+        numbers = numbers_in([fields.get(key) for key in keys[0]], f"{path}: {', '.join(keys[0])}", 4)
+    else:
+        return None
+    lens = fields.get("cameramodel")
+    if lens is not None and not any(name in bare(lens) for name in _PINHOLES) and len(numbers) != 9:
+        raise InputError(f"{path}: the camera model {lens} is not supported: calibrate as a pinhole camera")
+    if len(numbers) == 4:
+        fx, fy, cx, cy = numbers
+        return np.array([fx, 0, cx, 0, fy, cy, 0, 0, 1])
+    if len(numbers) != 9:
+        raise InputError(f"{path}: the camera matrix has {len(numbers)} numbers: give 9, or fx, fy, cx, cy")
+    by_columns = not numbers[[2, 5]].any() and numbers[[6, 7]].all()  # As MATLAB and Open3D store it.
+    return numbers.reshape(3, 3).T if by_columns else numbers
+
+
+def _model(fields: Fields) -> str:
+    flag = _first(fields, ("fisheyemodel", "isfisheye", "usefisheye", "calibrateusefisheyemodel"))
+    if (
+        str(flag).lower() in ("1", "true") or fields.get("fisheye") is True
+    ):  # To VINS, `fisheye: 1` is a mask.
+        return "equidistant"
+    vague = [
+        name for key in ("model", "type", "cameramodel") if bare(name := fields.get(key) or "") in LENS_MODELS
+    ]
+    return str(_first(fields, _MODEL) or next(filter(None, vague), ""))
+
+
+def _distortion(fields: Fields, side: str, model: str, path: Path) -> np.ndarray:
+    if (value := _first(fields, _DISTORTION, side)) is not None:
+        return matrix_values(value, f"{path}: the distortion coefficients")
+    names: tuple[str, ...] = _SINGLE_COEFFICIENTS
+    if LENS_MODELS.get(bare(model)) == "equidistant":
+        names = ("k2", "k3", "k4", "k5") if "mu" in fields else ("k1", "k2", "k3", "k4")
+    if given := [i for i, name in enumerate(names) if name in fields and "k2" in fields and not side]:
+        return numbers_in(
+            [fields.get(name, 0) for name in names[: given[-1] + 1]], f"{path}: k1 and the rest"
+        )
+    unread = [key for key in fields if re.search("dist(?!ance)|coef", key) and bare(fields[key]) != "none"]
+    if unread and not side:
+        raise InputError(
+            f"{path} speaks of distortion ({unread[0]}) but has no distortion_coefficients: add them"
+        )
+    return np.empty(0)
+
+
+def _camera(fields: Fields, side: str, path: Path) -> Camera | None:
+    if (matrix := _matrix(fields, side, path)) is None:
+        return None
+    size = tuple(_first(fields, names, side) or _first(fields, names) for names in (_WIDTH, _HEIGHT))
+    both = _first(fields, _SIZE, side) or _first(fields, _SIZE)
+    if size == (None, None) and isinstance(both, dict) and "width" in both:
+        size = (both["width"], both.get("height"))
+    elif size == (None, None) and (isinstance(both, list | dict) or len(str(both).split()) == 2):
+        size = tuple(matrix_values(both, f"{path}: the image size", 2))
+    model = _model(fields)
+    return checked_camera(path, size, matrix, model, _distortion(fields, side, model, path))
