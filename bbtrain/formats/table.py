@@ -82,11 +82,6 @@ def _separator(lines: list[str]) -> str:
     )
 
 
-def header_cells(cells: list[str]) -> list[str]:
-    """Without a comment sign that stands alone before the first name."""
-    return cells[1:] if cells[0] in _COMMENTS and len(cells) > 1 else cells
-
-
 def _mark_empty_cells(block: str, separator: str) -> str:
     pair, filled = separator * 2, separator + _EMPTY + separator
     if pair in block:
@@ -98,9 +93,9 @@ def _mark_empty_cells(block: str, separator: str) -> str:
 class Table:
     """A text table. `head` holds its first rows that are not empty, in which a format finds its header."""
 
-    def __init__(self, path: Path, separator: str | None = None) -> None:
+    def __init__(self, path: Path, separator: str | None = None, skip: int = 0) -> None:
         self.path = Path(path)
-        lines = self._first_lines()
+        lines = self._first_lines(skip)
         declared = re.fullmatch(r'"?sep=(.)"?\W*', next(iter(lines.values()), ""), re.IGNORECASE)
         if declared:
             del lines[min(lines)]
@@ -113,6 +108,12 @@ class Table:
     def find(self, test: Callable[[list[str]], object]) -> Row | None:
         """The first row of the head whose cells, with case and spacing folded, pass the test."""
         return next((row for row in self.head if test([folded(cell) for cell in row.cells])), None)
+
+    def headings(self, row: Row) -> list[str]:
+        """A header's cells. Between spaces, a comment sign or a unit in brackets is no column of its own."""
+        if self.separator != WHITESPACE:
+            return row.cells
+        return re.findall(r"\S+(?: [(\[]\S*[)\]])?", " ".join(row.cells).lstrip("#%/ ")) or row.cells
 
     def first_below(self, header: Row, is_value: Callable[[str], bool] = is_number) -> Row | None:
         """The first row under the header that holds a value, and so is no comment or row of units."""
@@ -156,10 +157,12 @@ class Table:
                 raise InputError(f"{self.path} has over {MAX_ROWS:,} rows, the limit: split it")
         return Rows(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
-    def _first_lines(self) -> dict[int, str]:
+    def _first_lines(self, skip: int) -> dict[int, str]:
         lines: dict[int, str] = {}
         with open_text(self.path) as file:
-            for number in range(1, 100 * HEAD_ROWS):
+            for _ in range(skip):
+                file.readline()
+            for number in range(skip + 1, skip + 100 * HEAD_ROWS):
                 line = self._rest_of_line(file)
                 if not line or len(lines) == HEAD_ROWS:
                     break

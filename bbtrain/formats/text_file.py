@@ -19,6 +19,10 @@ _MARKS = (
 )
 
 
+class _NotTextError(InputError):
+    pass
+
+
 def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
@@ -39,7 +43,7 @@ def _encoding(sample: bytes, path: Path) -> str:
         raise InputError(f"{path} is a workbook or an archive, not text: save the sheet as CSV, or unpack it")
     controls = sum(sample.count(byte) for byte in range(8))
     if controls > max(8, 0.005 * len(sample)):
-        raise InputError(f"{path} is not a text file: check the name, or export it as text")
+        raise _NotTextError(f"{path} is not a text file: check the name, or export it as text")
     return "utf-8-sig"
 
 
@@ -74,6 +78,15 @@ def read_text(path: Path, max_characters: int) -> str:
     if not text.strip():
         raise InputError(f"{path} is empty: save or export it again")
     return text
+
+
+def is_text(path: Path) -> bool:
+    """False for a video or an image. Other files that cannot be read as text are refused."""
+    try:
+        with open_text(path):
+            return True
+    except _NotTextError:
+        return False
 
 
 def is_blank(path: Path) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from .cells import is_number
 from .clock import find_time_column, to_seconds
 from .errors import InputError
-from .table import WHITESPACE, Row, Table, header_cells
+from .table import WHITESPACE, Row, Table
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d:\d\d(\.\d+)?Z?)?")
 _FILE_NAME = re.compile(r".+\.[A-Za-z]\w{1,3}")
@@ -67,7 +67,7 @@ def read_stamps(path: Path, ordered: bool = True) -> Stamps:
         first = table.first_below(header, _is_time)
     if first is None:
         raise InputError(f"{path} holds no times: give one per frame, in seconds")
-    names = header_cells(header.cells) if header else []
+    names = table.headings(header) if header else []
     column, unit = find_time_column(names) or (_unnamed_time_column(table, first), "")
     if column < len(first.cells) and _DATE.fullmatch(first.cells[column]):
         (lines, times), files = _dates(table, first, column), None

@@ -36,6 +36,11 @@ class Trajectory:
     def from_poses(cls, times: ArrayLike, poses: np.ndarray) -> "Trajectory":
         return cls.from_samples(times, poses[:, :3, 3], quaternion_of(poses[:, :3, :3]))
 
+    @classmethod
+    def merged(cls, parts: "list[Trajectory]") -> "Trajectory":
+        columns = zip(*((part.times, part.positions, part.quaternions) for part in parts), strict=True)
+        return parts[0] if len(parts) == 1 else cls.from_samples(*map(np.concatenate, columns))
+
     def __len__(self) -> int:
         return len(self.times)
 

@@ -1,0 +1,179 @@
+"""Tables whose header names the columns: `rostopic echo -p`, EuRoC, AirSim, and people's own."""
+
+import logging
+import re
+
+import numpy as np
+
+from bbtrain.formats.cells import folded, is_number
+from bbtrain.formats.clock import PER_SECOND, find_time_column, name_and_unit, to_seconds
+from bbtrain.formats.errors import InputError
+from bbtrain.formats.pose_logs.headings import PoseColumns, find_poses, split_unit
+from bbtrain.formats.pose_logs.samples import (
+    METRES,
+    RADIANS,
+    UNNAMED,
+    Bodies,
+    from_euler,
+    padded,
+    tracked,
+    unit_factor,
+)
+from bbtrain.formats.table import Row, Table
+from bbtrain.formats.trajectory import Trajectory
+
+MAX_BODIES = 1000
+_NAME_COLUMNS = (
+    "vehiclename",
+    "vehicle_name",
+    "body",
+    "body_name",
+    "rigid_body",
+    "rigid_body_name",
+    "object",
+)
+_NAME_COLUMNS += ("object_name", "subject", "name", "body_id", "rigid_body_id", "object_id", "track")
+
+log = logging.getLogger(__name__)
+
+
+def _header(table: Table) -> Row | None:
+    """The last row before the data that names a pose, since comments above it may do so too."""
+    rows = (
+        Row(row.line, table.headings(row)) for row in table.head if sum(map(is_number, row.cells[:20])) < 3
+    )
+    named = [row for row in rows if find_poses(row.cells)]
+    first = table.first_below(named[0]) if named else None
+    return next((row for row in reversed(named) if first is None or row.line < first.line), None)
+
+
+def recognises(table: Table) -> bool:
+    return _header(table) is not None
+
+
+def dialect(table: Table) -> str:
+    header = _header(table)
+    text = folded(" ".join(header.cells)) if header else ""
+    marks = {"field.": "rostopic", "p_rs_r_x": "euroc", "pos_z q_w": "airsim", "tx ty tz qx qy qz qw": "tum"}
+    return next((name for mark, name in marks.items() if mark in text), "table")
+
+
+class _Log:
+    def __init__(self, table: Table, header: Row) -> None:
+        self.table, self.headings, self.dialect = table, header.cells, dialect(table)
+        self.names = [name_and_unit(heading)[0] for heading in header.cells]
+        self.poses = find_poses(header.cells)
+        first = table.first_below(header)
+        under = [row for row in table.head if first and header.line < row.line < first.line]
+        stated = [folded(cell).strip("[]()") for cell in padded(under[0] if under else None, len(self.names))]
+        known = METRES | RADIANS | PER_SECOND
+        self.units = [
+            split_unit(h)[1] or (u if u in known else "") for h, u in zip(header.cells, stated, strict=True)
+        ]
+        self.clock = find_time_column(header.cells)
+        numbers = {self.clock[0]} if self.clock else set()
+        for pose in self.poses:
+            numbers |= {*pose.position, *pose.rotation, *self._stamp_columns(pose)}
+        texts = {column for pose in self.poses if (column := self._name_column(pose)) is not None}
+        if not self.clock and not all(map(self._stamp_columns, self.poses)):
+            raise table.error(header.line, "no column holds the time: name it `t`, and give it in seconds")
+        rows = table.read(
+            (first.line - 1) if first else header.line,
+            sorted(numbers),
+            sorted(texts),
+            header=header.cells,
+            width=None if self.dialect == "rostopic" else len(header.cells),  # Its arrays vary in length.
+        )
+        self.numbers = dict(zip(sorted(numbers), rows.numbers.T, strict=True))
+        self.texts = dict(zip(sorted(texts), rows.texts.T, strict=True))
+
+    def bodies(self) -> Bodies:
+        parts: dict[str, list[Trajectory]] = {}
+        for pose in self.poses:
+            times, positions, quaternions, angles = self._samples(pose)
+            column = self._name_column(pose)
+            own_name = UNNAMED if len(self.poses) == 1 else self._prefix_as_written(pose)
+            owners = np.full(len(times), "") if column is None else self.texts[column]
+            if len(names := np.unique(owners)) > MAX_BODIES:
+                raise InputError(
+                    f"{self.table.path} names over {MAX_BODIES} bodies: rename the column of names"
+                )
+            for name in names.tolist():
+                rows = owners == name
+                part = tracked(times[rows], positions[rows], quaternions[rows], angles[rows])
+                parts.setdefault(name or own_name, []).append(part)
+        if self.dialect == "rostopic" and len(parts) == 1 and "transforms" not in self.poses[0].prefix:
+            parts = {UNNAMED: parts.popitem()[1]}  # It stands for a topic, which the file does not name.
+        return {name: Trajectory.merged(pieces) for name, pieces in parts.items()}
+
+    def _prefix_as_written(self, pose: PoseColumns) -> str:
+        heading = self.headings[pose.position[0]]
+        ends = [word.end() for word in re.finditer(r"[^\W_]+", heading)]
+        return heading[: ends[pose.prefix.count("_")]].lstrip("#% ") if pose.prefix else UNNAMED
+
+    def _nearest(self, pose: PoseColumns, *endings: str) -> int | None:
+        """The column with such a name in the same message as the pose, or in the nearest one around it."""
+        words = pose.prefix.split("_")
+        candidates = ("_".join([*words[:n], end]) for n in range(len(words), -1, -1) for end in endings)
+        return next((self.names.index(name) for name in candidates if name in self.names), None)
+
+    def _name_column(self, pose: PoseColumns) -> int | None:
+        return self._nearest(pose, "child_frame_id", *_NAME_COLUMNS)
+
+    def _stamp_columns(self, pose: PoseColumns) -> list[int]:
+        """The header stamp: one column, or seconds and nanoseconds."""
+        whole = self._nearest(pose, "header_stamp")
+        seconds = self._nearest(pose, "header_stamp_secs", "header_stamp_sec", "stamp_sec", "secs", "sec")
+        nanos = self._nearest(
+            pose, "header_stamp_nsecs", "header_stamp_nanosec", "stamp_nanosec", "nsecs", "nsec", "nanosec"
+        )
+        return (
+            [seconds, nanos]
+            if seconds is not None and nanos is not None
+            else []
+            if whole is None
+            else [whole]
+        )
+
+    def _seconds(self, column: int, unit: str = "") -> np.ndarray:
+        usual = {"rostopic": "ns", "airsim": "ms"}.get(self.dialect, "")
+        values = self.numbers[column]
+        fractional = (np.nan_to_num(values[:1000]) % 1).any()
+        return to_seconds(values, unit or self.units[column] or ("" if fractional else usual))
+
+    def _times(self, pose: PoseColumns) -> np.ndarray:
+        received = self._seconds(*self.clock) if self.clock else None
+        match self._stamp_columns(pose):
+            case [seconds, nanoseconds]:
+                stamps = self.numbers[seconds] + self.numbers[nanoseconds] / 1e9
+            case [whole]:
+                stamps = self._seconds(whole)
+            case _:
+                stamps = np.zeros(1)
+        return stamps if received is None else np.where(stamps == 0, received, stamps)
+
+    def _samples(self, pose: PoseColumns) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        scales = [unit_factor(METRES, self.units[column] or "m", self.table) for column in pose.position]
+        positions = np.column_stack([self.numbers[column] for column in pose.position]) * scales
+        quaternions = angles = np.column_stack([self.numbers[column] for column in pose.rotation])
+        if pose.kind == "numbered":
+            log.warning(
+                "%s: q0 is taken as the quaternion's w; name the columns qx qy qz qw to be sure",
+                self.table.path,
+            )
+        elif pose.kind == "euler":
+            if not (unit := self.units[pose.rotation[0]]):
+                unit = "deg" if (abs(angles) > 2 * np.pi + 0.1).any() else "rad"
+                log.warning(
+                    "%s: the angles are taken to be in %s; write `yaw [%s]` to be sure",
+                    self.table.path,
+                    unit,
+                    unit,
+                )
+            quaternions = from_euler("zyx", angles * unit_factor(RADIANS, unit, self.table))
+        return self._times(pose), positions, quaternions, angles
+
+
+def read(table: Table) -> Bodies:
+    header = _header(table)
+    return _Log(table, header).bodies() if header else {}

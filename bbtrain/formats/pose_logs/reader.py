@@ -1,0 +1,66 @@
+"""Read a pose log of any known format."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from bbtrain.formats.bags import is_bag, open_bag
+from bbtrain.formats.cells import folded
+from bbtrain.formats.errors import InputError
+from bbtrain.formats.pose_logs import bag, motive, named_columns, qualisys, ros_echo, vicon
+from bbtrain.formats.pose_logs.samples import UNNAMED, Bodies
+from bbtrain.formats.table import Table
+from bbtrain.formats.trajectory import Trajectory
+from bbtrain.formats.tum import is_tum, tum_trajectory
+
+_EXPORTS = {"motive": motive, "vicon": vicon, "qualisys": qualisys, "ros2_echo": ros_echo}
+
+
+def with_samples(bodies: Bodies) -> Bodies:
+    return {name: trajectory for name, trajectory in bodies.items() if len(trajectory)}
+
+
+def _read_table(table: Table) -> tuple[str, Bodies]:
+    for name, export in _EXPORTS.items():
+        if export.recognises(table):
+            return name, export.read(table)
+    if named_columns.recognises(table):
+        return named_columns.dialect(table), named_columns.read(table)
+    if is_tum(table):
+        return "tum", {UNNAMED: tum_trajectory(table)}
+    raise InputError(
+        f"{table.path} is no pose log of a known kind (Motive, Vicon, Qualisys, ROS, TUM, EuRoC, AirSim): "
+        "give it a header that names the columns t, x, y, z, qx, qy, qz and qw"
+    )
+
+
+def read_format_and_bodies(path: Path, wanted: str | None = None) -> tuple[str, Bodies]:
+    path = Path(path)
+    if is_bag(path):
+        with open_bag(path) as opened:
+            name, bodies = "bag", bag.read(opened, wanted)
+    else:
+        name, bodies = _read_table(Table(path))
+    if not (bodies := with_samples(bodies)):
+        raise InputError(f"{path} holds no valid pose: check that a body was tracked, with a unit quaternion")
+    return name, bodies
+
+
+def read_pose_log(path: Path) -> Bodies:
+    """Every body that was ever tracked, in metres and seconds and in the file's own axes."""
+    return read_format_and_bodies(path)[1]
+
+
+def choose_body(bodies: Mapping[str, Trajectory], body: str | None, source: object) -> Trajectory:
+    """The body of that name, give or take case and a leading slash. No name is needed if there is only one."""
+    if body in bodies:
+        return bodies[body]
+    alike = [name for name in bodies if body is None or folded(name).strip("/") == folded(body).strip("/")]
+    if len(alike) != 1:
+        problem = "has several bodies" if body is None else f"has no tracked body {body!r}"
+        listed = ", ".join(list(bodies)[:20]) + (" and more" if len(bodies) > 20 else "")
+        raise InputError(f"{source} {problem}: choose the body among {listed}")
+    return bodies[alike[0]]
+
+
+def read_trajectory(path: Path, body: str | None = None) -> Trajectory:
+    return choose_body(read_format_and_bodies(path, body)[1], body, path)
