@@ -143,5 +143,5 @@ def _logarithm(key: str, value: Setting, default: Setting) -> nn.Parameter:
         numbers = torch.tensor(math.nan)
     if not bool(((numbers > 0) & numbers.isfinite()).all()):
         wanted = f"a positive number, or a list of {shape[0]}" if shape else "a positive number"
-        raise InputError(f"estimator.{key}={value} must be {wanted}")
+        raise InputError(f"{key} in estimator.noise must be {wanted}, not {value}.")
     return nn.Parameter(numbers.log())

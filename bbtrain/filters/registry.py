@@ -11,7 +11,11 @@ ESTIMATORS: dict[str, type[Estimator]] = {
 }
 
 
-def build_estimator(name: str, motion: str, **settings: Setting) -> Estimator:
+def estimator_class(name: str) -> type[Estimator]:
     if name not in ESTIMATORS:
-        raise InputError(f"estimator={name} is unknown; use one of {', '.join(ESTIMATORS)}")
-    return ESTIMATORS[name](motion, **settings)
+        raise InputError(f"estimator={name} is unknown; use one of {', '.join(ESTIMATORS)}.")
+    return ESTIMATORS[name]
+
+
+def build_estimator(name: str, motion: str, **settings: Setting) -> Estimator:
+    return estimator_class(name)(motion, **settings)

@@ -240,6 +240,8 @@ class SizeBank(Estimator):
         surprise = kept * last.surprise + (1 + 1e-12 - kept * kept).sqrt() * correction
         # The two level axes share one noise, so that the world's yaw does not matter.
         excess = surprise.square() @ dt.new_tensor([[0.5, 0.5, 0], [0.5, 0.5, 0], [0, 0, 1]]) - 1
+        # So do all sizes, or the luck of their adaptation would count as evidence between them.
+        excess = (last.evidence.softmax(2)[..., None] * excess).sum(2, keepdim=True)
         pace = noise["adaptation"] * dt.clamp(max=0.1) * trust[:, None, None, None]
         return (last.log_level + pace * excess / (1 + excess / 20)).clamp(*self.model.level_range), surprise
 

@@ -1,0 +1,63 @@
+"""`bbtrain estimate`."""
+
+from pathlib import Path
+
+import numpy as np
+from omegaconf import DictConfig
+
+from bbtrain.commands.camera_keys import camera_path_from
+from bbtrain.commands.closing import announce
+from bbtrain.commands.estimator_keys import estimator_factory
+from bbtrain.filters.tables import Guess, estimate_tracks, read_detections
+from bbtrain.formats.calibrations import read_camera
+from bbtrain.formats.errors import InputError
+from bbtrain.formats.output import staged_folder
+from bbtrain.formats.track_table import write_tracks
+from bbtrain.reports.tracks import tracks_page
+from bbtrain.runtime.engine import check_range
+
+
+def run(config: DictConfig) -> None:
+    check_range("size_spread", config.size_spread, 0, 5)
+    if config.corner_sigma is not None:
+        check_range("corner_sigma", config.corner_sigma, 1e-3, 1e3)
+    trained, learned = _from_model(config.model)
+    estimator = estimator_factory(config.estimator, learned)
+    camera, camera_path = read_camera(Path(config.camera)), camera_path_from(config)
+    detections, world_from_camera = read_detections(Path(config.detections), camera_path)
+    guesses = {str(name): _guess(str(name), config, trained) for name in np.unique(detections.classes)}
+    out = Path(config.out)
+    with staged_folder(out) as folder:
+        tracks = estimate_tracks(
+            detections, camera, world_from_camera, estimator, guesses, config.corner_sigma
+        )
+        write_tracks(folder / "tracks.csv", tracks)
+        tracks_page(tracks, config.estimator.name).write(folder / "report.html")
+    sized = len(np.unique(tracks.track[tracks.observable]))
+    print(f"Motion fixed the size of {sized} of {len(np.unique(tracks.track))} tracks.")
+    announce([out / "tracks.csv", out / "report.html"])
+
+
+def _from_model(path: str | None) -> tuple[dict[str, tuple[str, float | None]], dict]:
+    """Each trained class's motion and length, and the learned noise."""
+    if path is None:
+        return {}, {}
+    from bbtrain.detectors.model import load_model  # Slow to import, and rarely needed here.
+
+    model = load_model(path)
+    pairs = zip(model.detector.classes, model.detector.lengths, strict=True)
+    return {kind.name: (kind.motion, length) for kind, length in pairs}, model.noise
+
+
+def _guess(name: str, config: DictConfig, trained: dict[str, tuple[str, float | None]]) -> Guess:
+    only_class = next(iter(trained.values())) if len(trained) == 1 and not name else ("generic", None)
+    motion, length = trained.get(name, only_class)
+    given = config.size.get(name) if isinstance(config.size, DictConfig) else config.size
+    size = length if given is None else given
+    if size is None:
+        of_class = f" of the class {name}" if name else ""
+        raise InputError(
+            f"Give size=, a guess in metres at the length of the objects{of_class} in {config.detections}."
+        )
+    check_range("size", size, 1e-4, 1e4)
+    return Guess(config.motion or motion, float(size), float(config.size_spread))

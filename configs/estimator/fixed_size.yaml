@@ -1,0 +1,3 @@
+# Trusts size= and only smooths.
+name: fixed_size
+noise: {}  # settings to change, as in '{acceleration:5}'; docs/estimators.md lists them
