@@ -1,1 +1,1 @@
-"""Turn motion-capture recordings into datasets."""
+"""From recordings to an audited dataset, and the calibration that they need."""

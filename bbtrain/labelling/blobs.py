@@ -1,0 +1,143 @@
+"""What moves before a still camera, and how well a scene's targets coincide with it.
+
+This serves where a target is too small, plain or blurred for points on it to be followed.
+"""
+
+from dataclasses import dataclass, replace
+
+import cv2
+import numpy as np
+
+from bbtrain.formats.camera import Camera
+from bbtrain.formats.cuboid import apparent_size, cuboid_corners
+from bbtrain.labelling.features import shrunk
+from bbtrain.labelling.scene import Scene
+
+_WORKING_SIDE = 640
+_MOST_FRAMES = 160
+_BLOBS = 12
+_BLOCKS = 12  # Errors are alike in neighbouring frames, so stretches of time are the independent samples.
+
+
+@dataclass(frozen=True)
+class Blobs:
+    """The largest patches of each frame that differ from the empty room, padded with NaN."""
+
+    camera: Camera
+    times: np.ndarray  # [frames]
+    centres: np.ndarray  # [frames, blobs, 2]
+    areas: np.ndarray  # [frames, blobs]
+
+    def thinned(self, most: int) -> "Blobs":
+        moving = np.flatnonzero(np.isfinite(self.areas[:, 0]))
+        keep = moving[:: max(1, -(-len(moving) // most))]
+        return replace(self, times=self.times[keep], centres=self.centres[keep], areas=self.areas[keep])
+
+    def support(self, scene: Scene, offsets: np.ndarray) -> np.ndarray:
+        """How near a blob lies to each target at each clock offset: [offsets, stretches of time]."""
+        centres, sizes, _ = self._targets(scene, offsets[:, None] + self.times)
+        distances = np.linalg.norm(self.centres[:, None] - centres[..., None, :], axis=-1) / sizes[..., None]
+        filled = np.minimum(1, self.areas[:, None] / (0.03 * sizes[..., None] ** 2))
+        nearness = np.nan_to_num(filled / (1 + (distances / 0.3) ** 2)).max(axis=-1).sum(axis=-1)
+        return nearness @ (self._blocks[:, None] == np.arange(_BLOCKS))
+
+    def refine(self, scene: Scene, offset: float) -> tuple[float, float]:
+        """The best clock offset near a rough one, and its standard deviation by leaving out stretches.
+
+        A blob's centre is not the cuboid's, so a fixed point of each target is fitted along with the offset.
+        """
+        deviation = np.inf
+        for _ in range(3):
+            slopes, misses, blocks = self._equations(scene, offset)
+            if len(np.unique(blocks)) < _BLOCKS // 2:
+                return offset, np.inf
+            offset += _robust_delay(slopes, misses)
+            others = [_robust_delay(slopes[blocks != k], misses[blocks != k]) for k in np.unique(blocks)]
+            deviation = float(np.std(others) * np.sqrt(len(others) - 1))
+        return offset, deviation
+
+    @property
+    def _blocks(self) -> np.ndarray:
+        return np.arange(len(self.times)) * _BLOCKS // max(len(self.times), 1)
+
+    def _targets(self, scene: Scene, log_times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Centres and sizes in pixels, NaN unless wholly in view, and the corners that they come from."""
+        sides = np.array([target.sides for target in scene.targets])
+        points = cuboid_corners(scene.shifted(0).at(log_times)[1], sides)
+        with np.errstate(all="ignore"):
+            corners = self.camera.project(points)
+            corners[~(self.camera.in_field(points) & self.camera.contains(corners)).all(axis=-1)] = np.nan
+        return corners.mean(axis=-2), apparent_size(corners), corners
+
+    def _equations(self, scene: Scene, offset: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each clean sighting, how its miss [2] changes with the delay and each target's fixed point."""
+        step = 0.01
+        around, sizes, corners = self._targets(scene, offset + np.array([[-step], [0], [step]]) + self.times)
+        centres, sizes, corners = around[1], sizes[1], corners[1]
+        near = np.linalg.norm(self.centres[:, None] - centres[..., None, :], axis=-1) < 0.5 * sizes[..., None]
+        areas = np.where(near, self.areas[:, None], 0)
+        area = areas.sum(axis=-1)
+        seen = areas @ np.nan_to_num(self.centres) / np.maximum(area, 1)[..., None]
+        shared = (near & (near.sum(axis=1, keepdims=True) > 1)).any(axis=-1)
+        velocity = (around[2] - around[0]) / (2 * step)
+        clean = (area > 0.02 * sizes**2) & (area < sizes**2) & ~shared & np.isfinite(velocity[..., 0])
+        frames, targets = np.nonzero(clean)
+        slopes = np.zeros((len(frames), 2, 1 + 3 * len(scene.targets)))
+        slopes[..., 0] = velocity[clean]
+        for axis, corner in enumerate((4, 2, 1)):
+            slopes[np.arange(len(frames)), :, 1 + 3 * targets + axis] = (
+                corners[..., corner, :] - corners[..., 0, :]
+            )[clean]
+        scale = sizes[clean][:, None]
+        return slopes / scale[..., None], (seen - centres)[clean] / scale, self._blocks[frames]
+
+
+class BlobFinder:
+    """Keeps a bounded number of small frames, spread evenly over a stream of any length."""
+
+    def __init__(self, camera: Camera) -> None:
+        self.camera = shrunk(camera, _WORKING_SIDE)
+        self._frames: list[tuple[float, np.ndarray]] = []
+        self._seen, self._stride = 0, 1
+
+    def see(self, time: float, image: np.ndarray) -> None:
+        if self._seen % self._stride == 0:
+            if len(self._frames) == _MOST_FRAMES:
+                self._frames, self._stride = self._frames[::2], 2 * self._stride
+            self._frames.append((time, cv2.resize(image, self.camera.size, interpolation=cv2.INTER_AREA)))
+        self._seen += 1
+
+    def blobs(self) -> Blobs:
+        times, images = zip(*self._frames, strict=True)
+        spread = np.stack(images[:: -(-len(images) // 21)], axis=-1)
+        room = np.sort(spread, axis=-1, kind="stable")[..., spread.shape[-1] // 2].copy()
+        found = np.array([_blobs(image, room) for image in images])
+        return Blobs(self.camera, np.array(times), found[..., :2], found[..., 2])
+
+
+def _blobs(image: np.ndarray, room: np.ndarray) -> np.ndarray:
+    """Centre and area of the largest patches that differ from the room."""
+    exposure = np.median((room[::8, ::8] + 1.0) / (image[::8, ::8] + 1.0))
+    channels = cv2.split(cv2.absdiff(cv2.convertScaleAbs(image, alpha=exposure), room))
+    change = cv2.GaussianBlur(cv2.max(cv2.max(channels[0], channels[1]), channels[2]), (3, 3), 0)
+    mask = (change > max(14.0, 4 * float(np.median(change[::8, ::8])))).astype(np.uint8)
+    closed = cv2.morphologyEx(mask, cv2.MORPH_CLOSE, np.ones((5, 5), np.uint8))
+    _, _, statistics, centres = cv2.connectedComponentsWithStats(closed)
+    areas = statistics[1:, cv2.CC_STAT_AREA]
+    largest = [index for index in np.argsort(-areas)[:_BLOBS] if areas[index] >= 4]
+    found = np.full((_BLOBS, 3), np.nan)
+    found[: len(largest)] = np.c_[centres[1:][largest], areas[largest]]
+    return found
+
+
+def _robust_delay(slopes: np.ndarray, misses: np.ndarray) -> float:
+    """The first unknown of a reweighted least-squares fit, in which the others are held near zero."""
+    prior = np.diag(np.r_[1e-9, np.full(slopes.shape[-1] - 1, 0.1)])
+    weights, solution = np.ones(len(misses)), np.zeros(slopes.shape[-1])
+    for _ in range(8):
+        weighted = slopes * weights[:, None, None]
+        normal = np.einsum("nai,naj->ij", weighted, slopes) + prior
+        solution = np.linalg.solve(normal, np.einsum("nai,na->i", weighted, misses))
+        errors = np.linalg.norm(misses - slopes @ solution, axis=-1)
+        weights = 1 / (1 + (errors / (2 * np.median(errors) + 1e-6)) ** 2)
+    return float(solution[0])

@@ -1,0 +1,142 @@
+"""Measure how far each label is to be doubted, so that the audit can show the worst."""
+
+from array import array
+from collections import defaultdict
+
+import cv2
+import numpy as np
+
+from bbtrain.formats.camera import Camera
+from bbtrain.formats.cuboid import EDGES, UNIT_CORNERS, apparent_size, bounding_boxes, cuboid_corners
+from bbtrain.formats.rigid import invert, transform
+from bbtrain.labelling.scene import Scene
+from bbtrain.labelling.visibility import Verdict
+from bbtrain.reports.audit import Doubt
+
+_ENDS = UNIT_CORNERS[np.array(EDGES)]
+_EDGE_POINTS = _ENDS[:, :1] + np.linspace(0.1, 0.9, 12)[:, None] * (_ENDS[:, 1:] - _ENDS[:, :1])
+_EDGE_SIDES = np.sign(_ENDS.sum(axis=1))  # For each axis, which of its two faces the edge borders, if any.
+_REACH = 0.07  # How far from an edge its image is sought, as a share of the apparent size.
+_ACROSS = np.linspace(-1, 1, 42)
+_BOX_LIKE = 0.02  # A target whose edges are usually this near the image's is box-shaped.
+_PATCH = 12
+_NEIGHBOURS = 0.3  # Seconds within which frames show the same fault.
+
+
+class Doubter:
+    """Watches the labelled frames of one recording, and keeps a few numbers per label."""
+
+    def __init__(self, scene: Scene) -> None:
+        self.scene = scene
+        self._names: list[str] = []
+        self._rows: dict[int, array[float]] = defaultdict(lambda: array("d"))
+        self._patches: dict[int, np.ndarray] = {}
+
+    def see(self, name: str, time: float, image: np.ndarray, verdict: Verdict) -> None:
+        for index in verdict.labelled:
+            corners, sides = verdict.corners[index], self.scene.targets[index].sides
+            size = float(apparent_size(corners))
+            outline = outline_error(image, self.scene.camera, verdict.camera_from_object[index], sides, size)
+            patch = _patch(image, corners)
+            change = np.abs(patch - self._patches.get(index, np.nan)).mean()
+            self._patches[index] = patch
+            self._rows[index].extend([len(self._names), time, size, outline, change])
+        self._names.append(name)
+
+    def worst(self, count: int) -> list[Doubt]:
+        """The most doubtful labels, no two of the same moment."""
+        doubts: list[tuple[float, Doubt]] = []
+        for index in self._rows:
+            doubts += self._worst_of(int(index), count)
+        chosen: list[tuple[float, Doubt]] = []
+        for time, doubt in sorted(doubts, key=lambda item: -item[1].score):
+            if len(chosen) < count and all(abs(time - other) > _NEIGHBOURS for other, _ in chosen):
+                chosen.append((time, doubt))
+        return [doubt for _, doubt in chosen]
+
+    def _worst_of(self, index: int, count: int) -> list[tuple[float, Doubt]]:
+        frames, times, sizes, outline, change = np.array(self._rows[index]).reshape(-1, 5).T
+        # A bad frame differs from the one before and the one after; its neighbours differ from only one.
+        oddness = np.fmin(change, np.r_[change[1:], np.nan])
+        jitter = self._jitter(index, times)
+        measures = [
+            (oddness, _unusual(oddness, 6.0), "looks unlike the frames before and after"),
+            (jitter, _unusual(jitter / sizes, 0.005), "the logged pose shakes by {:.1f} px"),
+            (jitter, 2.0 * np.isnan(jitter), "next to a gap in the log"),
+        ]
+        measured = np.isfinite(outline)
+        if measured.any() and np.median((outline / sizes)[measured]) < _BOX_LIKE:
+            measures.append(
+                (outline, _unusual(outline / sizes, 0.002), "edges lie {:.0f} px from the image's")
+            )
+        scores = np.stack([score for _, score, _ in measures])
+        best, found = scores.max(axis=0), []
+        while len(found) < count and best.max() > 0:
+            row = best.argmax()
+            values, _, reason = measures[scores[:, row].argmax()]
+            doubt = Doubt(float(best[row]), self._names[int(frames[row])], index, reason.format(values[row]))
+            found.append((times[row], doubt))
+            best[np.abs(times - times[row]) <= _NEIGHBOURS] = 0
+        return found
+
+    def _jitter(self, index: int, times: np.ndarray) -> np.ndarray:
+        """Pixels between the corners and their mean over the moments just before and after; NaN by a gap."""
+        scene = self.scene
+        parts = []
+        for chunk in np.array_split(times, -(-len(times) // 500)):
+            around = chunk + np.array([[-0.025], [0], [0.025]])
+            poses = invert(scene.world_from(scene.mount, around)) @ scene.world_from(
+                scene.targets[index], around
+            )
+            before, now, after = scene.camera.project(cuboid_corners(poses, scene.targets[index].sides))
+            parts.append(np.linalg.norm(now - (before + after) / 2, axis=-1).mean(axis=-1))
+        return np.concatenate(parts)
+
+
+def outline_error(
+    image: np.ndarray, camera: Camera, camera_from_object: np.ndarray, sides: np.ndarray, size: float
+) -> float:
+    """The mean distance in pixels from a cuboid's outline to the strongest parallel edges of the image."""
+    viewpoint = -camera_from_object[:3, 3] @ camera_from_object[:3, :3]
+    on_outline = (_EDGE_SIDES * viewpoint > sides / 2).sum(axis=1) == 1
+    points = camera.project(transform(camera_from_object, (_EDGE_POINTS[on_outline] * sides).reshape(-1, 3)))
+    points = points.reshape(-1, _EDGE_POINTS.shape[1], 2)
+    along = points[:, -1] - points[:, 0]
+    lengths = np.linalg.norm(along, axis=-1)
+    usable = camera.contains(points).all(axis=1) & (lengths > max(6, 0.05 * size))
+    if usable.sum() < 2:
+        return np.nan
+    normals = (along[:, ::-1] * [1, -1])[usable] / lengths[usable, None]
+    reach = max(_REACH * size, 3.0)
+    grid = points[usable, :, None] + normals[:, None, None] * (reach * _ACROSS)[:, None]
+    samples = cv2.remap(
+        image,
+        grid.reshape(-1, len(_ACROSS), 2).astype(np.float32),
+        None,
+        cv2.INTER_LINEAR,
+        borderMode=cv2.BORDER_REPLICATE,
+    )  # type: ignore[call-overload]
+    slopes = np.abs(np.diff(samples.reshape(*grid.shape[:3], 3).astype(np.float32), axis=2)).sum(axis=-1)
+    places = (_ACROSS[1:] + _ACROSS[:-1]) / 2
+    # The square root lets a faint edge of full length beat a strong one that only crosses.
+    strength = np.sqrt(slopes).mean(axis=1) * (1 - 0.3 * np.abs(places))
+    return float(reach * np.average(np.abs(places[strength.argmax(axis=1)]), weights=lengths[usable]))
+
+
+def _patch(image: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """A thumbnail of the middle of a cuboid's box."""
+    left, top, right, bottom = bounding_boxes(0.75 * corners + 0.25 * corners.mean(axis=0))
+    side = 3 * _PATCH
+    warp = np.array([[(right - left) / side, 0, left], [0, (bottom - top) / side, top]])
+    flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+    crop = cv2.warpAffine(image, warp, (side, side), flags=flags, borderMode=cv2.BORDER_REPLICATE)
+    return cv2.resize(crop, (_PATCH, _PATCH), interpolation=cv2.INTER_AREA).astype(np.float32)
+
+
+def _unusual(values: np.ndarray, least_spread: float) -> np.ndarray:
+    """Robust standard deviations above the median; 0 where unknown."""
+    known = values[np.isfinite(values)]
+    if not len(known):
+        return np.zeros(len(values))
+    spread = 1.48 * np.median(np.abs(known - np.median(known)))
+    return np.nan_to_num((values - np.median(known)) / max(spread, least_spread))

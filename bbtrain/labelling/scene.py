@@ -1,0 +1,98 @@
+"""Where the camera and the targets of a recording are at any time."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from bbtrain.formats.camera import Camera
+from bbtrain.formats.cuboid import ObjectClass
+from bbtrain.formats.pose_logs.reader import choose_body, read_pose_log
+from bbtrain.formats.rigid import invert, pose_from, quaternion_of, to_z_up
+from bbtrain.formats.trajectory import Trajectory
+from bbtrain.labelling.gaps import Body, trusted_body
+from bbtrain.labelling.recording import BodySource, Recording
+
+
+@dataclass(frozen=True)
+class Mounted:
+    """Something fixed to a tracked body, or to the room if `body` is None."""
+
+    body: Body | None
+    pose: np.ndarray
+
+
+@dataclass(frozen=True)
+class Target(Mounted):
+    object_class: ObjectClass
+    sides: np.ndarray
+
+    @property
+    def radius(self) -> float:
+        return float(np.linalg.norm(self.sides)) / 2
+
+
+@dataclass(frozen=True)
+class Scene:
+    camera: Camera
+    mount: Mounted
+    targets: tuple[Target, ...]
+    up: str = "z"
+    clock_offset: float = 0.0
+    # Ways to misread a log, which only diagnoses try.
+    log_scale: float = 1.0
+    log_inverted: bool = False
+    log_scalar_first: bool = False
+
+    @property
+    def bodies(self) -> list[Body]:
+        carriers = (item.body for item in (self.mount, *self.targets))
+        return list({id(body): body for body in carriers if body is not None}.values())
+
+    def shifted(self, clock_offset: float) -> "Scene":
+        return replace(self, clock_offset=clock_offset)
+
+    def world_from(self, item: Mounted, times: np.ndarray) -> np.ndarray:
+        """Poses [..., 4, 4] at these times of the camera's clock; NaN while the body is lost."""
+        if item.body is None:
+            return np.broadcast_to(item.pose, (*times.shape, 4, 4))
+        logged = item.body.at(times.ravel() + self.clock_offset)
+        return self.in_world(logged).reshape(*times.shape, 4, 4) @ item.pose
+
+    def in_world(self, logged: np.ndarray) -> np.ndarray:
+        """world_from_body, z up, of poses [N, 4, 4] as the log has them."""
+        poses = logged.copy()
+        if self.log_scalar_first:
+            known = np.isfinite(poses[:, 0, 0])
+            quaternions = np.roll(quaternion_of(poses[known, :3, :3]), -1, axis=-1)
+            poses[known] = pose_from(poses[known, :3, 3], quaternions)
+        poses[:, :3, 3] *= self.log_scale
+        return to_z_up(invert(poses) if self.log_inverted else poses, self.up)
+
+    def at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """world_from_camera [..., 4, 4], and camera_from_object [..., targets, 4, 4]."""
+        world_from_camera = self.world_from(self.mount, times)
+        world_from_object = np.empty((*times.shape, len(self.targets), 4, 4))
+        for index, target in enumerate(self.targets):
+            world_from_object[..., index, :, :] = self.world_from(target, times)
+        return world_from_camera, invert(world_from_camera)[..., None, :, :] @ world_from_object
+
+
+def load_scene(recording: Recording, camera: Camera) -> Scene:
+    """Read the recording's logs, each once."""
+    logs: dict[Path, dict[str, Trajectory]] = {}
+    bodies: dict[BodySource, Body] = {}
+
+    def body(source: BodySource | None) -> Body | None:
+        if source is None:
+            return None
+        if source not in bodies:
+            if source.file not in logs:
+                logs[source.file] = read_pose_log(source.file)
+            trajectory = choose_body(logs[source.file], source.name, source.file)
+            bodies[source] = trusted_body(source.name or source.file.name, trajectory, recording.max_gap)
+        return bodies[source]
+
+    targets = tuple(Target(body(t.body), t.pose, t.object_class, t.sides) for t in recording.targets)
+    mount = Mounted(body(recording.camera_body), recording.camera_pose)
+    return Scene(camera, mount, targets, recording.up, recording.clock_offset or 0.0)

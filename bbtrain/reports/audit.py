@@ -1,0 +1,188 @@
+"""What labelling found, and the page that shows it."""
+
+from array import array
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bbtrain.reports.page import Page
+from bbtrain.reports.plots import new_figure
+
+DOUBTFUL_PICTURES = 12
+SAMPLED_PICTURES = 12
+_MOST_ROWS = 500
+_MOST_WARNINGS = 30
+_MOST_CLASSES = 8
+
+Pictures = list[tuple[np.ndarray, str]]
+
+
+@dataclass(frozen=True)
+class Doubt:
+    score: float  # Robust standard deviations above what is usual for this target in this recording.
+    image: str
+    track: int
+    reason: str
+
+
+@dataclass
+class DroppedRun:
+    """Consecutive frames dropped for one reason."""
+
+    reason: str
+    images: list[str] = field(default_factory=list)
+    times: list[float] = field(default_factory=list)
+
+
+class Coverage:
+    """For each class, where the camera saw it from and where it was in the image."""
+
+    def __init__(self) -> None:
+        self._rows: dict[str, array[float]] = defaultdict(lambda: array("f"))
+
+    def add(self, name: str, camera_from_object: np.ndarray, place: np.ndarray) -> None:
+        self._rows[name].extend([*(-camera_from_object[:3, 3] @ camera_from_object[:3, :3]), *place])
+
+    def by_class(self) -> dict[str, np.ndarray]:
+        """Rows of the camera's position in the object's frame, then the centre as a share of the image."""
+        return {name: np.array(rows).reshape(-1, 5) for name, rows in self._rows.items()}
+
+
+@dataclass
+class SequenceAudit:
+    name: str
+    split: str
+    coverage: Coverage
+    clock_offset: float | None = None
+    clock_source: str = ""
+    clock_deviation: float | None = None
+    kept: int = 0
+    empty: int = 0
+    labels: int = 0
+    ignored: Counter[str] = field(default_factory=Counter)
+    dropped: list[DroppedRun] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    _dropping: bool = False
+
+    @property
+    def dropped_count(self) -> int:
+        return sum(len(run.images) for run in self.dropped)
+
+    @property
+    def clock(self) -> str:
+        if self.clock_offset is None:
+            return "unknown"
+        spread = "" if self.clock_deviation is None else f" ± {self.clock_deviation:.4f}"
+        return f"{self.clock_offset:.4f}{spread} s, {self.clock_source}"
+
+    def keep(
+        self,
+        classes: np.ndarray,
+        poses: np.ndarray,
+        corners: np.ndarray,
+        size: tuple[int, int],
+        ignored: list[str],
+    ) -> None:
+        self._dropping = False
+        self.kept += 1
+        self.labels += len(classes)
+        self.empty += not len(classes) and not ignored
+        self.ignored.update(ignored)
+        for name, pose, place in zip(classes, poses, corners.mean(axis=1) / size, strict=True):
+            self.coverage.add(str(name), pose, place)
+
+    def drop(self, image: str, time: float, reason: str) -> None:
+        if not self._dropping or self.dropped[-1].reason != reason:
+            self.dropped.append(DroppedRun(reason))
+        self._dropping = True
+        self.dropped[-1].images.append(image)
+        self.dropped[-1].times.append(time)
+
+
+def summary(audits: list[SequenceAudit]) -> str:
+    splits = Counter(audit.split for audit in audits if audit.kept)
+    return (
+        f"{sum(audit.labels for audit in audits):,} labels on {sum(audit.kept for audit in audits):,} frames; "
+        f"{sum(audit.dropped_count for audit in audits):,} frames dropped. "
+        f"Recordings: {', '.join(f'{count} {split}' for split, count in splits.most_common())}."
+    )
+
+
+def audit_page(
+    audits: list[SequenceAudit], coverage: Coverage, doubtful: Pictures, sampled: Pictures
+) -> Page:
+    page = Page("Audit of the labels").text(summary(audits))
+    warnings = [f"{audit.name}: {warning}." for audit in audits for warning in audit.warnings]
+    for warning in warnings[:_MOST_WARNINGS]:
+        page.warning(warning)
+    if len(warnings) > _MOST_WARNINGS:
+        page.warning(f"{len(warnings) - _MOST_WARNINGS} more warnings were printed while labelling.")
+
+    page.heading("Sampled frames").text(
+        "Each cuboid should hug its object, with the cross on top and the dot in front. One that trails or leads "
+        "in fast motion means a wrong clock offset; one that is always off the same way, a wrong pose. "
+        "Grey boxes are ignored regions, and the inset is the whole frame."
+    ).images(sampled)
+    page.heading("Most doubtful frames").text(
+        "The labels that differ most from what is usual in their recording, worst first. All are in the dataset."
+    ).images(doubtful)
+
+    page.heading("Coverage")
+    classes = sorted(coverage.by_class().items(), key=lambda item: -len(item[1]))
+    ranges = [(name, len(rows), np.linalg.norm(rows[:, :3], axis=1)) for name, rows in classes]
+    page.table(
+        ["Class", "Labels", "Nearest (m)", "Median range (m)", "Furthest (m)"],
+        [[name, count, *np.percentile(distances, [0, 50, 100])] for name, count, distances in ranges],
+    )
+    for name, rows in classes[:_MOST_CLASSES]:
+        page.figure(
+            _coverage_figure(rows), f"{name}: a detector learns only the ranges and viewpoints filled here."
+        )
+
+    page.heading("Recordings").table(
+        ["Sequence", "Split", "Frames", "Without a target", "Dropped", "Labels", "Clock offset"],
+        [
+            [a.name, a.split if a.kept else "left out", a.kept, a.empty, a.dropped_count, a.labels, a.clock]
+            for a in audits
+        ],
+    )
+    if ignored := sum((audit.ignored for audit in audits), Counter[str]()):
+        page.heading("Ignored regions").text(
+            "A target is or may be there, so they count as neither object nor background."
+        )
+        page.table(["The target is", "Regions"], ignored.most_common())
+
+    page.heading("Dropped frames")
+    runs = [
+        [audit.name, run.images[0], run.images[-1], len(run.images), f"{run.times[0]:.3f}", run.reason]
+        for audit in audits
+        for run in audit.dropped
+    ]
+    if not runs:
+        return page.text("No frame was dropped.")
+    cut = f" The first {_MOST_ROWS} of {len(runs)} runs follow." if len(runs) > _MOST_ROWS else ""
+    page.text(f"dropped.csv, beside this page, lists each frame with its reason.{cut}")
+    return page.table(["Sequence", "First", "Last", "Frames", "From (s)", "Reason"], runs[:_MOST_ROWS])
+
+
+def _coverage_figure(rows: np.ndarray) -> Figure:
+    figure, (ranges, views, places) = new_figure(1, 3, panel_size=(3.6, 2.7))
+    x, y, z, across, down = rows.astype(float).T
+    distances = np.linalg.norm([x, y, z], axis=0)
+    ranges.hist(distances, np.linspace(0, 1.05 * distances.max(), 31))
+    ranges.set(xlabel="range (m)", ylabel="labels")
+    azimuth, elevation = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+    *_, mesh = views.hist2d(azimuth, elevation, (24, 12), range=[(-180, 180), (-90, 90)], cmin=1, vmin=0)
+    views.set(
+        xlabel="seen from (°; 0 is its front)", ylabel="seen from above (°)", xticks=range(-180, 181, 90)
+    )
+    figure.colorbar(mesh, ax=views)
+    *_, mesh = places.hist2d(
+        across.clip(0, 1), down.clip(0, 1), (16, 12), range=[(0, 1), (0, 1)], cmin=1, vmin=0
+    )
+    places.set(xlabel="across the image", ylabel="down the image", ylim=(1, 0))
+    figure.colorbar(mesh, ax=places, label="labels")
+    return figure
