@@ -1,5 +1,6 @@
 """What lies behind the vehicles: a picture at infinity that turns with the camera, and a ground plane for cars."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -38,22 +39,26 @@ class Ground:
     origin: np.ndarray  # In texels.
     reach: float  # In heights of the camera.
 
-    def draw(self, image: np.ndarray, rays: PixelRays, world_from_camera: np.ndarray) -> None:
+    def descent(self, rays: PixelRays, world_from_camera: np.ndarray) -> np.ndarray:
+        """How far each pixel's ray falls for a unit of depth."""
+        return rays.upsampled(rays.coarse @ -world_from_camera[2, :3].astype(np.float32) / rays.coarse[..., 2])
+
+    def draw(self, image: np.ndarray, rays: PixelRays, world_from_camera: np.ndarray, descent: np.ndarray) -> None:
         rotation, eye = world_from_camera[:3, :3], world_from_camera[:3, 3]
         under = (eye[:2] / self.texel + self.origin) % SIZE
         to_texels = np.vstack([eye[2] / self.texel * rotation[:2] - np.outer(under, rotation[2]), -rotation[2]])
-        descent = cv2.transform(rays.slopes, to_texels[2:])
-        on_ground = cv2.compare(descent, np.array(1 / self.reach), cv2.CMP_GT)
+        to_tiles = to_texels / [[SIZE], [SIZE], [1]]
+        on_ground = (descent > 1 / self.reach).view(np.uint8)
         for top in range(0, len(image), STRIP):
             rows = slice(top, top + STRIP)
             if not cv2.countNonZero(on_ground[rows]):
                 continue
             slope = max(float(descent[rows, image.shape[1] // 2].mean()), 1 / self.reach)
             footprint = eye[2] / self.texel / rays.camera.fx / slope**1.5
-            level = int(np.clip(np.round(np.log2(footprint)), 0, len(self.levels) - 1))
-            places = cv2.perspectiveTransform(rays.slopes[rows], to_texels * [[0.5**level], [0.5**level], [1]])
-            strip = cv2.remap(self.levels[level], places, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP)
-            cv2.copyTo(strip, on_ground[rows], image[rows])
+            tile = self.levels[min(max(round(math.log2(footprint)), 0), len(self.levels) - 1)]
+            places = cv2.perspectiveTransform(rays.slopes[rows], to_tiles)
+            places = (places - np.floor(places)) * (len(tile) - 1)  # OpenCV's own wrapping is ten times slower.
+            cv2.copyTo(cv2.remap(tile, places, None, cv2.INTER_LINEAR), on_ground[rows], image[rows])
 
 
 @dataclass(frozen=True)
@@ -73,11 +78,17 @@ class Backdrop:
         heading = float(np.arctan2(rotation[1, 2], rotation[0, 2]))
         azimuth = (np.arctan2(y, x) - heading + np.pi) % (2 * np.pi) - np.pi + heading
         places = self.centre - self.density * np.stack([azimuth, np.arcsin(z.clip(-1, 1))], axis=-1)
-        places = rays.upsampled(places.astype(np.float32))
-        image = cv2.remap(self.picture, places, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REFLECT_101)
-        if self.ground is not None:
-            self.ground.draw(image, rays, world_from_camera)
-        return cv2.transform(image, self.tint)
+        last = np.array(self.picture.shape[1::-1]) - 1.01
+        places = rays.upsampled(np.abs((places + last) % (2 * last) - last).astype(np.float32))  # Mirror tiling.
+        if self.ground is None:
+            image = cv2.remap(self.picture, places, None, cv2.INTER_LINEAR)
+        else:
+            descent = self.ground.descent(rays, world_from_camera)
+            sky_rows = 1 + np.flatnonzero(descent.min(1) <= 1 / self.ground.reach).max(initial=0)
+            image = np.zeros((*descent.shape, 4), np.uint8)
+            image[:sky_rows] = cv2.remap(self.picture, places[:sky_rows], None, cv2.INTER_LINEAR)
+            self.ground.draw(image, rays, world_from_camera, descent)
+        return cv2.transform(cv2.cvtColor(image, cv2.COLOR_BGRA2BGR), self.tint)
 
 
 @dataclass(frozen=True)
@@ -87,10 +98,16 @@ class Scenery:
     photographs: Sequence[Path]
     key: tuple[int, ...]
 
-    def choose(
-        self, rng: np.random.Generator, camera: Camera, world_from_camera: np.ndarray, car_length: float | None
+    def ground(self, rng: np.random.Generator, car_length: float, least_reach: float) -> Ground:
+        """Its pattern is scaled to the cars, so that it is no ruler for them."""
+        levels = generated_ground(*self.key, 1, int(rng.integers(GENERATED_GROUNDS)))
+        texel, reach = car_length * log_uniform(rng, 0.007, 0.014), log_uniform(rng, 25, 200)
+        return Ground(levels, texel, rng.uniform(0, SIZE, 2), max(reach, least_reach))
+
+    def backdrop(
+        self, rng: np.random.Generator, camera: Camera, world_from_camera: np.ndarray, ground: Ground | None
     ) -> Backdrop:
-        """A backdrop centred on this view. It has a ground, scaled to the cars, if there are any."""
+        """A backdrop centred on this view."""
         source = None
         if self.photographs and rng.random() >= GENERATED_SHARE:
             path = self.photographs[rng.integers(len(self.photographs))]
@@ -102,14 +119,13 @@ class Scenery:
         filling = max(np.array(camera.size) / size)  # The magnification at which it just fills the frame.
         magnification = max(1, filling) * log_uniform(rng, 1, 2)
         spare = (size - np.array(camera.size) / magnification) / 2
-        centre, ground, pitch = size / 2 + spare * rng.uniform(-1, 1, 2) * [1, 0.8], None, np.arcsin(z)
-        if car_length is not None:
-            levels = generated_ground(*self.key, 1, int(rng.integers(GENERATED_GROUNDS)))
-            texel = car_length * log_uniform(rng, 0.007, 0.014)
-            ground = Ground(levels, texel, rng.uniform(0, SIZE, 2), log_uniform(rng, 40, 200))
+        centre, pitch = size / 2 + spare * rng.uniform(-1, 1, 2) * [1, 0.7], np.arcsin(z)
+        if ground is not None:
             centre[1], pitch = size[1] * rng.uniform(0.5, 0.7), 0
         density = camera.fx / magnification * np.array([rng.choice([-1, 1]), 1])
         saturation = rng.uniform(0.5, 1.2)
         tint = (saturation * np.eye(3) + (1 - saturation) / 3) * rng.uniform(0.92, 1.08, (3, 1))
+        haze = rng.uniform(0, 0.3)
+        tint = np.column_stack([tint * rng.uniform(0.8, 1.3) * (1 - haze), np.full(3, 170 * haze)])
         frame = turned(np.arctan2(y, x), pitch).T
-        return Backdrop(source, picture, frame, density, centre, tint * rng.uniform(0.7, 1.25), ground)
+        return Backdrop(source, picture, frame, density, centre, tint, ground)

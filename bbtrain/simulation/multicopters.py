@@ -13,7 +13,7 @@ def random_multicopter(rng: np.random.Generator) -> Mesh:
     width = 1.0 if rng.random() < 0.35 else np.exp(rng.uniform(-0.27, 0.27))
     motors = SQUARE * [1, width]
     radius = min(1, width) * rng.uniform(0.5, 0.92)
-    body = rng.uniform(0.24, 0.42) * np.array([rng.uniform(1, 2.2), 1])
+    body = rng.uniform(0.28, 0.46) * np.array([rng.uniform(1, 2.2), 1])
     if layout == "hexa":
         # A long body, and rotors off the regular hexagon: a sixth of a turn must not look the same.
         width = rng.uniform(0.62, 0.85)
@@ -21,7 +21,7 @@ def random_multicopter(rng: np.random.Generator) -> Mesh:
         radius, body = rng.uniform(0.36, 0.48), np.array([rng.uniform(0.55, 0.8), rng.uniform(0.2, 0.3)])
     elif layout == "h":
         body[0] = rng.uniform(0.8, 1.1)
-    arm_width = rng.uniform(0.09, 0.22)
+    arm_width = rng.uniform(0.12, 0.26)
     arm_height = arm_width * rng.uniform(0.5, 1)
 
     builder = MeshBuilder(floors=[-arm_height / 2, arm_height / 2])
@@ -44,7 +44,7 @@ def _add_body(builder: MeshBuilder, rng: np.random.Generator, body: np.ndarray, 
     """Returns the height of its underside."""
     outline = chamfered(rng.uniform(0.15, 0.6)) * body
     outline[:, 1] *= 1 - rng.uniform(0, 0.3) * outline[:, 0] / body[0]
-    top, bottom = deck + rng.uniform(0.08, 0.36), -deck - rng.uniform(0.06, 0.3)
+    top, bottom = deck + rng.uniform(0.12, 0.4), -deck - rng.uniform(0.1, 0.36)
     centre = np.zeros(3)
     builder.stack(centre, outline, [(-deck, 1), (deck, 1)], Material.BODY)
     underside = Material.BODY if rng.random() < 0.6 else Material.DARK
@@ -71,10 +71,10 @@ def _add_body(builder: MeshBuilder, rng: np.random.Generator, body: np.ndarray, 
 def _add_rotors(
     builder: MeshBuilder, rng: np.random.Generator, motors: np.ndarray, radius: float, deck: float
 ) -> None:
-    can, height = circle(6) * rng.uniform(0.1, 0.18), deck + rng.uniform(0.1, 0.24)
+    can, height = circle(6) * rng.uniform(0.13, 0.21), deck + rng.uniform(0.12, 0.28)
     guard = rng.uniform(0.06, 0.2) if rng.random() < 0.22 else 0
     blades, smear = rng.choice([2, 2, 3]), rng.uniform(0.2, 1.0)
-    disc_opacity, blade_opacity = rng.uniform(0.1, 0.45), np.clip(0.2 / smear, 0.2, 0.9)
+    disc_opacity, blade_opacity = rng.uniform(0.15, 0.5), np.clip(0.2 / smear, 0.2, 0.9)
     rim = circle(16) * radius
     for motor in motors:
         hub = np.array([*motor, height])
@@ -111,7 +111,7 @@ def _add_legs(
     belly: float,
 ) -> None:
     kind = rng.choice(["none", "posts", "splayed", "skids"], p=[0.3, 0.25, 0.15, 0.3])
-    ground, width = belly - rng.uniform(0.03, 0.3), rng.uniform(0.06, 0.11)
+    ground, width = belly - rng.uniform(0.03, 0.3), rng.uniform(0.08, 0.13)
     material = Material.TRIM if rng.random() < 0.6 else Material.DARK
     if kind == "posts":
         for top in motors[:4] * rng.uniform(0.7, 1):

@@ -8,7 +8,7 @@ import numpy as np
 from bbtrain.formats.camera import Camera
 from bbtrain.simulation.mesh import Mesh
 
-CANVAS_SIZE = 280  # Supersampling aims at this many samples across, whatever the object's size.
+CANVAS_SIZE = 240  # Supersampling aims at this many samples across, whatever the object's size.
 SHIFT = 4  # Fractional bits of OpenCV's polygon coordinates.
 FAR_OUTSIDE = 20_000
 
@@ -68,12 +68,13 @@ def paint(
     if not in_field.any():
         return None
     pixels = camera.project(points)
-    low = np.maximum(np.floor(pixels[in_field].min(0)) - margin, 0).astype(int)
-    extent = np.minimum(np.ceil(pixels[in_field].max(0)) + margin + 1, camera.size).astype(int) - low
+    shown = np.ascontiguousarray(pixels[in_field].T)
+    low = np.maximum(np.floor(shown.min(1)) - margin, 0).astype(int)
+    extent = np.minimum(np.ceil(shown.max(1)) + margin + 1, camera.size).astype(int) - low
     if extent.min() <= 0:
         return None
 
-    factor = int(np.clip(round(CANVAS_SIZE / extent.max()), 2, 12))
+    factor = int(np.clip(round(CANVAS_SIZE / extent.max() + 0.25), 1, 12))
     samples = ((pixels - low + 0.5) * factor - 0.5).clip(-FAR_OUTSIDE, FAR_OUTSIDE)
     polygons = np.rint(samples * 2**SHIFT).astype(np.int32)
     faces = _far_to_near(mesh, eye, np.logical_and.reduceat(in_field, mesh.starts[:-1]))

@@ -10,12 +10,15 @@ from bbtrain.formats.camera import Camera
 from bbtrain.formats.cuboid import cuboid_corners
 from bbtrain.formats.rigid import invert, transform
 from bbtrain.simulation.backdrop import Backdrop, PixelRays, Scenery
+from bbtrain.simulation.mesh import Material, circle
 from bbtrain.simulation.painter import FAR_OUTSIDE, SHIFT, Light, Sprite, paint
 from bbtrain.simulation.sensor import LONGEST_SMEAR, Sensor, smeared
 from bbtrain.simulation.shot import Shot
 from bbtrain.simulation.vehicles import Vehicle
 
 INSTANT = 0.002  # Seconds over which speeds in the picture are measured.
+LEAST_CONTRAST = 0.2  # Between a vehicle and what is behind it, as a share of full brightness.
+PAINT_ATTEMPTS = 8
 
 
 @dataclass(frozen=True)
@@ -30,9 +33,8 @@ class Look:
     backdrop: Backdrop
     light: Light
     sensor: Sensor
-    palettes: list[np.ndarray]
     shade: float  # How much of the light a shadow takes.
-    shake: np.ndarray  # Pixels of motion blur, where the motion itself gives none.
+    shake: np.ndarray  # Motion blur beyond what the motion gives, in pixels at a distance of one length.
 
 
 def render(
@@ -41,40 +43,60 @@ def render(
     """With `restyle`, each frame has a backdrop, a light and colours of its own."""
     camera, actors, rays = shot.camera, shot.targets + shot.props, PixelRays(shot.camera)
     world_from_objects = np.stack([actor.motion(shot.times) for actor in actors], axis=1)
-    camera_from_objects = invert(shot.world_from_camera)[:, None] @ world_from_objects
+    camera_from_world = invert(shot.world_from_camera)
+    camera_from_objects = camera_from_world[:, None] @ world_from_objects
+    centres = camera_from_objects[..., :3, 3]
+    depths, places = np.linalg.norm(centres, axis=-1), camera.project(centres)
     speeds, pan_speeds = _speeds(shot, camera_from_objects)
     for frame, world_from_camera in enumerate(shot.world_from_camera):
-        if restyle or frame == 0:
-            look = _random_look(rng, shot, vehicle, scenery, restyle)
-        if restyle or frame == 0 or not shot.still:
+        if anew := restyle or frame == 0:
+            look = _random_look(rng, shot, vehicle, scenery, depths.max(), restyle)
+        if anew or not shot.still:
             backdrop = look.backdrop.draw(rays, world_from_camera)
             backdrop = smeared(backdrop, pan_speeds[frame] * look.sensor.exposure)
+        if anew:
+            visited = places[frame, None] if restyle else places[:: len(places) // 16 + 1]
+            palettes = [_visible_palette(rng, vehicle, look.light, backdrop, path) for path in visited.swapaxes(0, 1)]
         image, sprites = backdrop.copy(), {}
-        for index in np.argsort(-np.linalg.norm(camera_from_objects[frame, :, :3, 3], axis=1)):
-            actor, pose = actors[index], world_from_objects[frame, index]
+        for index in np.argsort(-depths[frame]).tolist():
+            actor, poses = actors[index], (world_from_objects[frame, index], camera_from_objects[frame, index])
             if vehicle.on_ground:
-                _cast_shadow(image, camera, invert(world_from_camera), pose, actor.sides, look)
-            smear = speeds[frame, index] * look.sensor.exposure + look.shake * actor.length / np.linalg.norm(
-                camera_from_objects[frame, index, :3, 3]
-            )
-            margin = 1 + int(min(np.abs(smear).max(), LONGEST_SMEAR) / 2 + 1)
-            poses = pose, camera_from_objects[frame, index]
-            spin = rng.uniform(0, 2 * np.pi)
-            sprite = paint(actor.mesh, look.palettes[index], actor.length, *poses, camera, look.light, spin, margin)
-            if sprite is not None:
-                sprites[int(index)] = Sprite(smeared(sprite.pixels, smear), sprite.left, sprite.top)
+                _cast_shadow(image, camera, camera_from_world[frame], poses[0], actor.sides, look)
+            smear = speeds[frame, index] * look.sensor.exposure + look.shake * actor.length / depths[frame, index]
+            margin, spin = 2 + int(min(np.abs(smear).max(), LONGEST_SMEAR) / 2), rng.uniform(0, 2 * np.pi)
+            if sprite := paint(actor.mesh, palettes[index], actor.length, *poses, camera, look.light, spin, margin):
+                sprites[index] = Sprite(smeared(sprite.pixels, smear), sprite.left, sprite.top)
         for sprite in sprites.values():
             sprite.paste(image)
         uncovered = _uncovered(sprites, len(shot.targets), image.shape[:2])
         yield Rendered(look.sensor.finish(rng, image), uncovered, look.backdrop.source)
 
 
-def _random_look(rng: np.random.Generator, shot: Shot, vehicle: Vehicle, scenery: Scenery, shaken: bool) -> Look:
-    car_length = shot.targets[0].length if vehicle.on_ground else None
-    backdrop = scenery.choose(rng, shot.camera, shot.world_from_camera[len(shot.times) // 2], car_length)
-    palettes = [vehicle.random_palette(rng) for _ in shot.targets + shot.props]
+def _random_look(
+    rng: np.random.Generator, shot: Shot, vehicle: Vehicle, scenery: Scenery, farthest: float, shaken: bool
+) -> Look:
+    view, ground = shot.world_from_camera[len(shot.times) // 2], None
+    if vehicle.on_ground:
+        ground = scenery.ground(rng, shot.targets[0].length, 1.3 * farthest / view[2, 3])
+    backdrop = scenery.backdrop(rng, shot.camera, view, ground)
     shake = rng.normal(0, 0.03 * shot.camera.fx, 2) * (shaken and rng.random() < 0.25)
-    return Look(backdrop, Light.random(rng), Sensor.random(rng), palettes, rng.uniform(0.45, 0.8), shake)
+    return Look(backdrop, Light.random(rng), Sensor.random(rng), rng.uniform(0.45, 0.8), shake)
+
+
+def _visible_palette(
+    rng: np.random.Generator, vehicle: Vehicle, light: Light, backdrop: np.ndarray, path: np.ndarray
+) -> np.ndarray:
+    """Colours that show against the backdrop along most of a path [N, 2]: a label on nothing teaches nothing."""
+    around = path[:, None] + 5 * circle(8)
+    across, down = around.clip(0, np.array(backdrop.shape[1::-1]) - 1).astype(int).T
+    behind = backdrop[down, across].mean(0) / 255
+    tried: list[tuple[float, np.ndarray]] = []
+    while len(tried) < PAINT_ATTEMPTS and not (tried and tried[-1][0] > LEAST_CONTRAST):
+        palette = vehicle.random_palette(rng)
+        lit = palette[[Material.BODY, Material.TRIM], :3] * (0.8 * light.ambient + 0.35 * light.direct)
+        contrasts = np.sort(np.sqrt(((lit[:, None] - behind) ** 2).mean(-1)), axis=None)
+        tried.append((contrasts[len(contrasts) // 4], palette))
+    return max(tried, key=lambda pair: pair[0])[1]
 
 
 def _speeds(shot: Shot, camera_from_objects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

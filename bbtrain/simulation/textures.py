@@ -1,4 +1,7 @@
-"""Pictures to put behind and under the vehicles. Each generated one is fixed by its key."""
+"""Pictures to put behind and under the vehicles. Each generated one is fixed by its key.
+
+All are BGRA, which OpenCV remaps more than twice as fast as BGR.
+"""
 
 from functools import lru_cache
 from pathlib import Path
@@ -18,7 +21,9 @@ MIP_LEVELS = 7
 def photograph(path: Path) -> np.ndarray:
     image = read_image(path)
     shrink = LARGEST_PHOTOGRAPH / max(image.shape)
-    return image if shrink >= 1 else cv2.resize(image, None, fx=shrink, fy=shrink, interpolation=cv2.INTER_AREA)
+    if shrink < 1:
+        image = cv2.resize(image, None, fx=shrink, fy=shrink, interpolation=cv2.INTER_AREA)
+    return cv2.cvtColor(image, cv2.COLOR_BGR2BGRA)
 
 
 @lru_cache(maxsize=128)
@@ -85,4 +90,5 @@ def _mottled(rng: np.random.Generator, image: np.ndarray, strength: float) -> np
     for cells in (8, 24, 64, 160, 400):
         noise = cv2.resize(noise, (cells, cells)) + rng.standard_normal((cells, cells), np.float32)
     gain = cv2.resize(cv2.convertScaleAbs(noise, alpha=128 * strength, beta=128), image.shape[1::-1])
-    return cv2.multiply(image, cv2.cvtColor(gain, cv2.COLOR_GRAY2BGR), scale=1 / 128)
+    image = cv2.multiply(image, cv2.cvtColor(gain, cv2.COLOR_GRAY2BGR), scale=1 / 128)
+    return cv2.cvtColor(image, cv2.COLOR_BGR2BGRA)

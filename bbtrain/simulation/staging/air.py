@@ -22,7 +22,7 @@ def stage_air(rng: np.random.Generator, scene: Scene, flights: Sequence[Flight])
     """The first target replays the first of `flights` that suits it, if it replays any."""
     camera, moving = random_camera(rng, scene), rng.random() < scene.moving_camera
     role, *others = cast(rng, scene)
-    ray = turned(0.0, np.clip(rng.normal(0.08, 0.25), -0.7, 0.7))[:, 0]
+    ray = turned(0.0, np.clip(rng.normal(0.12, 0.32), -0.7, 0.7))[:, 0]
     centre = EYE + role.distance(camera) * ray
     if flights and rng.random() < scene.replayed:
         lead = _replaying(rng, scene, role, centre, _suitable(flights, role)[0])

@@ -30,8 +30,8 @@ def stage_poses(rng: np.random.Generator, scene: Scene) -> Shot:
     for role in roles:
         for attempt in range(ATTEMPTS):
             first = not shot.targets
-            reach = 1 - attempt / ATTEMPTS if first else 1
-            actor = _posed_actor(rng, shot, role, position, reach * rng.uniform(-0.97, 0.97, 2))
+            reach = 0.8 * (1 - attempt / ATTEMPTS) if first else 0.92
+            actor = _posed_actor(rng, shot, role, position, reach * rng.uniform(-1, 1, 2))
             if shot.has_room_for(actor, whole=False) or (first and attempt == ATTEMPTS - 1):
                 shot.add(actor)
                 break
