@@ -140,7 +140,8 @@ def test_out_may_be_the_working_folder_or_a_link(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("keep", [False, True])
 def test_after_a_kill_work_goes_on_and_a_file_added_since_is_never_removed(keep, tmp_path):
-    code = "with claimed_folder(Path(sys.argv[1])) as out: (out / 'last').write_text('1'); os.kill(os.getpid(), 9)"
+    steps = "(out / 'last').write_text('1'); os.kill(os.getpid(), 9)"
+    code = f"with claimed_folder(Path(sys.argv[1])) as out: {steps}"
     assert python(code, tmp_path).returncode == -signal.SIGKILL
     fill(tmp_path, {"notes": "mine"})
     assert content(tmp_path)["last"] == "1"

@@ -3,7 +3,7 @@
 import difflib
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 _PACKAGE = Path(__file__).resolve().parents[2]
@@ -68,7 +68,10 @@ def keys_of(config: str) -> dict[str, Key]:
                     included |= keys_of(str(Path(config).with_name(entry["name"])))
         elif key and key["default"].strip():
             keys[name] = Key(name, key["default"].strip(), key["comment"] or "")
-    return keys | {name: key for name, key in included.items() if name not in keys}
+    for name, key in included.items():
+        own = keys.get(name, key)
+        keys[name] = replace(own, comment=own.comment or key.comment)
+    return keys
 
 
 def suggestion(word: str, known: Iterable[str], otherwise: str = "") -> str:

@@ -1,17 +1,21 @@
 """Compose a verb's config: Hydra's groups, then the user's own files, then the keys typed."""
 
+import copy
+import functools
 import os
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from hydra import compose, initialize_config_dir
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
 from bbtrain.commands.shell.catalogue import CONFIGS, Key, keys_of, options, suggestion
 from bbtrain.commands.shell.request import Request
-from bbtrain.commands.shell.values import PER_CLASS_KEYS, checked, read_value
+from bbtrain.commands.shell.values import PER_CLASS_KEYS, checked, leaf, read_value
 from bbtrain.formats.errors import InputError
 from bbtrain.formats.yaml_file import read_yaml
 
@@ -60,24 +64,36 @@ def _compose(verb: str, values: Mapping[str, Any], config_dir: str | None) -> Di
 
     chosen = {}
     for group, default in groups.items():
-        named = [option for _, layer in layers if (option := _pop_option(layer, group))]
-        chosen[group] = named[-1] if named else default
+        named = [(layer, option) for _, layer in layers if (option := _pop_option(layer, group))]
+        chosen[group] = named[-1][1] if named else default
+        for layer in (layer for layer, option in named if option != chosen[group]):
+            for name in [name for name in layer if str(name).partition(".")[0] == group]:
+                del layer[name]  # A setting of an option that was not chosen after all.
         if chosen[group] not in options(group):
             path = _users_file(group, chosen[group], config_dir)
             chosen[group], settings = _read_option(group, path, default)
             layers.insert(0, (path, {group: settings}))
         for key in keys_of(f"{group}/{chosen[group]}").values():
-            keys[f"{group}.{key.name}"] = Key(f"{group}.{key.name}", key.default, key.comment)
+            keys[f"{group}.{key.name}"] = replace(key, name=f"{group}.{key.name}")
 
-    with initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        config = compose(verb, [f"{group}={option}" for group, option in chosen.items()])
+    config = copy.deepcopy(_packaged_config(verb, *(f"{group}={option}" for group, option in chosen.items())))
+    defaults = dict(entries(OmegaConf.to_container(config)))
     for source, layer in layers:
         try:
+            if source and any(leaf(name) == "class_path" for name, _ in entries(layer)):
+                raise InputError("a file cannot name code to run. Give class_path on the command line.")
             for name, value in layer.items():
-                _assign(verb, config, keys, str(name), value)
-        except InputError as error:
-            raise InputError(f"{source}: {error}" if source else str(error)) from None
+                _assign(verb, config, defaults, keys, str(name), value)
+        except (InputError, OmegaConfBaseException) as error:
+            reason = str(error).splitlines()[0]
+            raise InputError(f"{source}: {reason}" if source else reason) from None
     return config
+
+
+@functools.cache
+def _packaged_config(verb: str, *choices: str) -> DictConfig:
+    with initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        return compose(verb, list(choices))
 
 
 def _pop_option(layer: dict[str, Any], group: str) -> str | None:
@@ -89,35 +105,43 @@ def _pop_option(layer: dict[str, Any], group: str) -> str | None:
     return str(layer.pop(group)) if group in layer else None
 
 
-def _assign(verb: str, config: DictConfig, keys: dict[str, Key], name: str, value: Any) -> None:
-    defaults = dict(_entries(OmegaConf.to_container(config)))
-    parent, _, label = name.partition(".")
-    if label and parent in PER_CLASS_KEYS and parent in defaults:
-        earlier = defaults[parent] if isinstance(defaults[parent], dict) else {}
-        name, value = parent, {**earlier, label: value}
+def _assign(
+    verb: str, config: DictConfig, defaults: dict[str, Any], keys: dict[str, Key], name: str, value: Any
+) -> None:
+    """Set a key that exists, or an entry of one whose names are the user's, such as size.Car."""
+    parent, _, label = name.rpartition(".")
+    if parent in defaults and (defaults[parent] == {} or parent in PER_CLASS_KEYS):
+        name, value = parent, {label: value}
     if name not in defaults:
         advice = suggestion(name, [*defaults, "experiment"], f"See bbtrain {verb} --help.")
         raise InputError(f"{verb} has no key '{name}'. {advice}")
     default = defaults[name]
-    if isinstance(default, dict) and default and name not in PER_CLASS_KEYS:
-        if not isinstance(value, dict):
-            if value is None and name in keys and "null" in keys[name].comment:
-                return OmegaConf.update(config, name, None, merge=False)
-            raise InputError(f"{name} holds several keys. Set one, as in {name}.{next(iter(default))}=.")
-        for inner, item in value.items():
-            _assign(verb, config, keys, f"{name}.{inner}", item)
-        return None
     key = keys.get(name, Key(name, "", ""))
-    # An earlier layer may have filled the key, but it is the packaged default that gives its type.
-    value = checked(key, value, None if key.default == "null" else default)
-    return OmegaConf.update(config, name, escaped(value), merge=False)
+    if isinstance(default, dict) and not isinstance(value, dict):
+        example = next(iter(default), "NAME")
+        raise InputError(f"{name} holds several keys. Set one, as in {name}.{example}=.")
+    if label == "name" and not key.comment and value != default:
+        raise InputError(
+            f"Choose with {parent}=, from {', '.join(options(parent))}; {name} is not a setting."
+        )
+    if isinstance(default, dict) and default:
+        for inner, item in value.items():
+            _assign(verb, config, defaults, keys, f"{name}.{inner}", item)
+        return
+    value = checked(key, value, default)
+    earlier = OmegaConf.select(config, name)
+    if isinstance(value, dict) and isinstance(earlier, DictConfig):
+        value = {**earlier, **value}
+    OmegaConf.update(config, name, None, merge=False)  # Or the new names would meet the old ones' lock.
+    OmegaConf.update(config, name, escaped(value), merge=False)
 
 
-def _entries(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def entries(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Everything in nested dicts, branches included, under dotted names."""
     for name, value in node.items():
         yield f"{prefix}{name}", value
         if isinstance(value, dict):
-            yield from _entries(value, f"{prefix}{name}.")
+            yield from entries(value, f"{prefix}{name}.")
 
 
 def _users_file(group: str, name: str, config_dir: str | None) -> Path:
@@ -132,7 +156,8 @@ def _users_file(group: str, name: str, config_dir: str | None) -> Path:
     known = [*options(group), *own]
     if path.suffix or len(path.parts) > 1 or not known:
         raise InputError(f"{group}= names {name}, and there is no such file.")
-    raise InputError(f"There is no {group} '{name}'. {suggestion(name, known)}")
+    advice = "Several values need --multirun." if "," in name else suggestion(name, known)
+    raise InputError(f"There is no {group} '{name}'. {advice}")
 
 
 def _read_experiment(path: Path) -> dict[str, Any]:
@@ -154,7 +179,8 @@ def _read_option(group: str, path: Path, default: str) -> tuple[str, dict[str, A
     """The packaged option that a user's file builds on, and the settings that it changes."""
     settings = dict(read_yaml(path))
     bases = _defaults_list(settings, path)
-    base = str(bases[0] if bases else settings.pop("name", default))
+    named = settings.get("name")
+    base = str(bases[0] if bases else named if named in options(group) else default)
     if base not in options(group):
         raise InputError(f"{path} builds on the unknown {group} '{base}'. {suggestion(base, options(group))}")
     return base, settings

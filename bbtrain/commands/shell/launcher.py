@@ -58,9 +58,12 @@ class Launcher:
                 config = compose(None, overrides, return_hydra_config=True)
             except HydraException as error:
                 reason = str(error).splitlines()[0]
-                raise InputError(f"Hydra cannot apply {' '.join(request.launcher)}: {reason}") from None
-        if str(OmegaConf.to_container(config.hydra.launcher)).count("_target_") != 1:
+                raise InputError(f"The launcher's settings are wrong: {reason}") from None
+        settings = str(OmegaConf.to_container(config.hydra.launcher))
+        if settings.count("_target_") != 1:
             raise InputError("A launcher's config names one _target_, the launcher itself.")
+        if "${hydra.sweep.dir}" in settings and any(mark in str(self._sweep) for mark in ("${", "%")):
+            raise InputError(f"Submitit cannot write to {self._sweep}. Choose an out= without % or ${{.")
         return config
 
     def _launch_with_plugin(self, config: DictConfig, jobs: list[Job]) -> None:

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
 
-from bbtrain.commands.shell.compose import request_config, require_keys
+from bbtrain.commands.shell.compose import entries, request_config, require_keys
 from bbtrain.commands.shell.request import Request
-from bbtrain.commands.shell.values import PATH_KEYS
+from bbtrain.commands.shell.values import PATH_KEYS, leaf
 from bbtrain.formats.errors import InputError
 from bbtrain.formats.output import is_lead_process, record_verb, verb_of
 
@@ -39,11 +39,12 @@ def run_single(request: Request) -> None:
 
 def input_paths(config: DictConfig) -> list[tuple[str, Path]]:
     """The existing files and folders that a job reads, each with its key."""
-    values = [(name, config[name]) for name in sorted(PATH_KEYS - {"out"}) if name in config]
+    values = entries(OmegaConf.to_container(config, resolve=True))
     return [
         (name, Path(item))
         for name, value in values
-        for item in (value if OmegaConf.is_list(value) else [value])
+        if leaf(name) in PATH_KEYS - {"out"}
+        for item in (value if isinstance(value, list) else [value])
         if isinstance(item, str) and os.path.exists(item)
     ]
 

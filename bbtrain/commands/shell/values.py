@@ -4,7 +4,6 @@ Hydra's grammar gives meaning to commas, brackets, `=` and `${`, and refuses let
 type all of these in paths and class names, so values are read here and reach the config as data.
 """
 
-import math
 import os
 import re
 from typing import Any
@@ -12,28 +11,35 @@ from typing import Any
 from bbtrain.commands.shell.catalogue import Key, suggestion
 from bbtrain.formats.errors import InputError
 
-# A key whose default is null or ??? shows no type, so these say what it holds, in whichever verb it appears.
+# A default of null or ??? shows no type, so these say what a key holds, in any verb and at any depth.
 PATH_KEYS = {
     "out", "path", "model", "data", "source", "camera", "poses", "camera_poses", "mount", "timestamps",
-    "detections", "recording", "images", "sweep", "experiment",
+    "detections", "recording", "backgrounds", "flights", "weights", "sweep", "experiment",
 }  # fmt: skip
-TEXT_KEYS = {"body", "camera_body", "topic", "split", "format", "name", "project", "metric"}
-NUMBER_KEYS = {"fps", "minutes", "size", "clock_offset"}
-WHOLE_KEYS = {"seed", "steps"}
-LIST_KEYS = {"data", "metric"}
+TEXT_KEYS = {"body", "topic", "split", "format", "name", "project", "metric"}
+NUMBER_KEYS = {"fps", "size", "clock_offset", "min_score", "corner_sigma", "square_size", "marker_size"}
+WHOLE_KEYS = {"seed", "steps", "workers", "image_size", "squares"}
+SWITCH_KEYS = {"mirror"}
+LIST_KEYS = {"data", "metric", "squares"}
 PER_CLASS_KEYS = {"size"}
+SIGNED_KEYS = {"clock_offset"}  # No other number may be negative.
 
 MAX_NESTING = 8
 _MAX_SEED = 2**32 - 1
 _WORDS = {"null": None, "true": True, "false": False}
-_NUMBER = re.compile(r"[-+]?(\d[\d_]*\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII | re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?(\d+(_\d{3})*\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII | re.IGNORECASE)
+_NAME_OF_DIGITS = re.compile(r"0\d.*|.*_.*")  # Such as the sequence 0001.
+
+
+def leaf(name: str) -> str:
+    return name.rpartition(".")[2]
 
 
 def read_value(name: str, typed: str) -> Any:
     """The value that `name=typed` stands for."""
     if not typed:
         raise InputError(f"{name}= has no value. Write it straight after the sign, with no space.")
-    if name not in PATH_KEYS | TEXT_KEYS:
+    if leaf(name) not in PATH_KEYS | TEXT_KEYS:
         return _literal(typed)
     if typed == "null":
         return None
@@ -56,55 +62,51 @@ def split_values(typed: str) -> list[str]:
 
 def checked(key: Key, value: Any, default: Any) -> Any:
     """`value` in the type that the key needs, which is its default's unless the tables above say more."""
-    name = key.name
+    kind = leaf(key.name)
     if value is None:
         if default is not None and not re.search(r"\bnull\b", key.comment):
-            raise InputError(f"{name}= needs a value, not null.")
+            raise InputError(f"{key.name}= needs a value, not null.")
         return None
-    if name in PATH_KEYS | TEXT_KEYS:
-        if name in LIST_KEYS and isinstance(value, list) and value:
-            return [checked(key, item, "") for item in value]
-        if isinstance(value, list | dict):
-            raise _wrong(name, value, "one path" if name in PATH_KEYS else "one name")
-        value = os.path.expanduser(str(value)) if name in PATH_KEYS else str(value)
-    elif isinstance(default, bool):
-        return _switch(name, value)
-    elif name in PER_CLASS_KEYS and isinstance(value, dict):
-        return {str(label): _number(f"{name}.{label}", item) for label, item in value.items()}
-    elif name in NUMBER_KEYS | WHOLE_KEYS or isinstance(default, int | float):
-        return _numeric(key, value, default)
-    elif isinstance(default, list):
-        return _like_list(name, value, default)
+    if kind in PER_CLASS_KEYS and isinstance(value, dict):
+        return {str(label): _checked_item(key, item, None) for label, item in value.items()}
+    if isinstance(default, list):
+        items = value if isinstance(value, list) else [value]
+        return [_checked_item(key, item, default[0] if default else "") for item in items]
+    if kind in LIST_KEYS and isinstance(value, list) and value:
+        return [_checked_item(key, item, None) for item in value]
+    return _checked_item(key, value, default)
+
+
+def _checked_item(key: Key, value: Any, default: Any) -> Any:
+    kind = leaf(key.name)
+    if kind in SWITCH_KEYS or isinstance(default, bool):
+        return _switch(key.name, value)
+    if kind in NUMBER_KEYS | WHOLE_KEYS or isinstance(default, int | float):
+        return _number(key, value, whole=kind in WHOLE_KEYS or isinstance(default, int))
+    if kind in PATH_KEYS | TEXT_KEYS or isinstance(default, str):
+        if value is None or isinstance(value, list | dict):
+            raise _wrong(key.name, value, "one path" if kind in PATH_KEYS else "one name")
+        value = os.path.expanduser(str(value)) if kind in PATH_KEYS else str(value)
     if key.choices and str(value) not in key.choices:
-        raise InputError(f"{name}= has no choice '{value}'. {suggestion(str(value), key.choices)}")
+        advice = (
+            "Several values need --multirun." if "," in str(value) else suggestion(str(value), key.choices)
+        )
+        raise InputError(f"{key.name}= has no choice '{value}'. {advice}")
     return value
 
 
-def _numeric(key: Key, value: Any, default: Any) -> Any:
+def _number(key: Key, value: Any, whole: bool) -> int | float | str:
     if value == "auto" and "auto" in key.comment:
-        return value
-    number = _number(key.name, value)
-    is_whole = float(number).is_integer()
-    counts = key.name in WHOLE_KEYS or (isinstance(default, int) and key.name not in NUMBER_KEYS)
-    if counts and not is_whole and "." not in key.name:
+        return "auto"
+    if not _NUMBER.fullmatch(str(value)) or not abs(number := float(str(value))) < 1e300:
+        raise _wrong(key.name, value, "a number")
+    if whole and not number.is_integer():
         raise _wrong(key.name, value, "a whole number")
-    if key.name == "seed" and not 0 <= number <= _MAX_SEED:
-        raise _wrong(key.name, value, f"a whole number from 0 to {_MAX_SEED}")
-    return int(number) if counts and is_whole else number
-
-
-def _like_list(name: str, value: Any, default: list[Any]) -> Any:
-    items = value if isinstance(value, list) else [value]
-    if default and all(isinstance(item, int | float) for item in default):
-        return [_number(name, item) for item in items]
-    return items
-
-
-def _number(name: str, value: Any) -> int | float:
-    number = _literal(value) if isinstance(value, str) else value  # YAML takes 1e-3 for text.
-    if isinstance(number, bool) or not isinstance(number, int | float) or not abs(number) < 1e300:
-        raise _wrong(name, value, "a number")
-    return number
+    if number < 0 and leaf(key.name) not in SIGNED_KEYS:
+        raise _wrong(key.name, value, "a number that is not negative")
+    if key.name == "seed" and number > _MAX_SEED:
+        raise _wrong(key.name, value, f"a whole number up to {_MAX_SEED}")
+    return int(number) if whole else number
 
 
 def _switch(name: str, value: Any) -> bool:
@@ -127,8 +129,8 @@ def _literal(typed: str, depth: int = 0) -> Any:
         raise InputError(f"A value is nested more than {MAX_NESTING} deep.")
     if typed.lower() in _WORDS:
         return _WORDS[typed.lower()]
-    if _NUMBER.fullmatch(typed) and math.isfinite(number := float(typed.replace("_", ""))):
-        return int(typed.replace("_", "")) if typed.lstrip("+-").replace("_", "").isdigit() else number
+    if _NUMBER.fullmatch(typed) and not _NAME_OF_DIGITS.fullmatch(typed) and len(typed) < 100:
+        return int(typed) if typed.lstrip("+-").isdigit() else float(typed)
     brackets = typed[:1] + typed[-1:]
     if brackets not in ("[]", "{}"):
         return _text(typed)

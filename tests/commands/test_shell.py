@@ -1,0 +1,245 @@
+import errno
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from bbtrain.commands import inspect
+from bbtrain.commands.closing import command_line
+from bbtrain.commands.shell import values
+from bbtrain.commands.shell.catalogue import heading, keys_of, options, verbs
+from bbtrain.commands.shell.compose import request_config, require_keys
+from bbtrain.commands.shell.request import parse_request
+from bbtrain.formats.errors import InputError
+
+POSES = "0 0 0 0 0 0 0 1\n1 1 0 0 0 0 0 1\n"
+AWKWARD_NAMES = ["a b", "a,b", "[a,b]", "a=b", "${a", r"a\${b}", "größe 无人机", "it's", "007", "1e3", "(a"]
+
+
+@pytest.fixture(autouse=True)
+def in_tmp_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def config_of(line):
+    return request_config(parse_request(shlex.split(line)))
+
+
+def save(path, text):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    Path(path).write_text(text)
+
+
+def test_help_and_a_mistyped_verb_import_nothing_slow():
+    code = (
+        "import sys; before = set(sys.modules); from bbtrain.commands.main import run_command\n"
+        "[run_command(words) for words in ([], ['--help'], ['train', '-h'], ['trian'])]\n"
+        "print({name.split('.')[0] for name in set(sys.modules) - before} - sys.stdlib_module_names)"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.stdout.splitlines()[-1] == "{'bbtrain'}"
+
+
+@pytest.mark.parametrize("verb", verbs())
+def test_help_explains_every_key_and_its_example_is_a_valid_command(verb, cli):
+    config = config_of(heading(verb)[1].removeprefix("bbtrain "))
+    require_keys(verb, config)
+    text = cli(verb, "--help").out
+    for name, key in keys_of(verb).items():
+        assert f"  {name}=" in text and (key.comment or key.is_group)
+    assert set(config) == {name.partition(".")[0] for name in keys_of(verb)}
+    assert verb in cli().out
+
+
+def test_a_key_without_a_default_has_a_type():
+    typed = values.PATH_KEYS | values.TEXT_KEYS | values.NUMBER_KEYS | values.WHOLE_KEYS | values.SWITCH_KEYS
+    checked_by_their_verb = {"classes", "symmetry", "motion", "class_path"}
+    groups = [
+        f"{group}/{option}" for group in ("detector", "estimator", "scene") for option in options(group)
+    ]
+    keys = [key for config in verbs() + groups for key in keys_of(config).values()]
+    untyped = {values.leaf(key.name) for key in keys if key.default in ("null", "???")} - typed
+    assert untyped <= checked_by_their_verb
+
+
+@pytest.mark.parametrize(
+    ("line", "advice"),
+    [
+        ("trian", "'train'"),
+        ("summarize", "'summarise'"),
+        ("data=x", "no verb"),
+        ("train minuts=3", "'minutes'"),
+        ("train devices=2", "'hardware.devices'"),
+        ("train detector=YOLO", "'yolo'"),
+        ("train detector=yolo,pyramid", "--multirun"),
+        ("train detector=mine.yaml", "no such file"),
+        ("train detector.name=yolo", "detector="),
+        ("train wandb=online", "wandb.mode="),
+        ("train --minutes 3", "minutes="),
+        ("train --multrun", "'--multirun'"),
+        ("train data=my data", "quotes"),
+        ("train data=", "no value"),
+        ("train out=x", "needs data="),
+        ("train data=[]", "one path"),
+        ("train seed=0,1", "--multirun"),
+        ("train seed=1.5", "whole number"),
+        ("train seed=null", "needs a value"),
+        ("train seed=1e12", "up to"),
+        ("train minutes=ten", "a number"),
+        ("train minutes=nan", "a number"),
+        ("train minutes=1e999", "a number"),
+        ("train minutes=-1", "negative"),
+        ("train pretrained=maybe", "true or false"),
+        ("train hydra/launcher=joblib", "--multirun"),
+        ("train --config-dir nowhere", "not a folder"),
+        ("estimate motion=multicoptr", "'multicopter'"),
+        ("estimate size=0,5", "point"),
+        ("estimate size={Car}", "name:value"),
+        ("estimate size={Car:big}", "a number"),
+        ("estimate size=" + "[" * 50 + "]" * 50, "nested"),
+    ],
+)
+def test_a_mistake_gets_one_line_of_advice_and_writes_nothing(line, advice, cli):
+    done = cli(*line.split())
+    assert (done.code, done.out, done.err.count("\n")) == (1, "", 1)
+    assert advice in done.err
+    assert not os.listdir()
+
+
+@pytest.mark.parametrize(
+    ("line", "key", "expected"),
+    [
+        ("train data=[a,b]", "data", ["a", "b"]),
+        ("train 'data=[my data, \"a,b\", 01]'", "data", ["my data", "a,b", "01"]),
+        ("train data=~/a", "data", os.path.expanduser("~/a")),
+        ("train \"out='a b'\"", "out", "a b"),
+        ("train steps=1e3", "steps", 1000),
+        ("train pretrained=No", "pretrained", False),
+        ("estimate 'size={Car:4, Große Drohne: .5}'", "size", {"Car": 4, "Große Drohne": 0.5}),
+        ("estimate size.Car=4 size.Van=5", "size", {"Car": 4, "Van": 5}),
+        ("estimate clock_offset=-0.2", "clock_offset", -0.2),
+        ("estimate up=-z", "up", "-z"),
+        ("estimate body=1", "body", "1"),
+        ("estimate poses=null", "poses", None),
+        ("estimate estimator.noise.a=1 +estimator.noise.b=[1,2]", "estimator.noise", {"a": 1, "b": [1, 2]}),
+        ("import test=[0001,2011_09_26,3]", "test", ["0001", "2011_09_26", "3"]),
+    ],
+)
+def test_values_arrive_as_meant(line, key, expected):
+    value = config_of(line)
+    for part in key.split("."):
+        value = value[part]
+    assert value == expected
+
+
+@settings(max_examples=25)
+@given(st.lists(st.sampled_from(["${", "\\", "$", *"{}[],=:' é#"]), max_size=8))
+def test_any_path_survives_the_next_command_and_the_config(pieces):
+    path = "a" + "".join(pieces)
+    assert config_of(command_line("inspect", {"path": path}).partition(" ")[2]).path == path
+
+
+@pytest.mark.parametrize("name", AWKWARD_NAMES)
+def test_awkward_paths_work_and_nothing_is_written_outside_out(name, cli):
+    save(f"{name}/{name}", POSES)
+    assert cli("inspect", path=f"{name}/{name}", out=f"{name}/out{name}").code == 0
+    assert os.listdir() == [name]
+    assert set(os.listdir(name)) == {name, f"out{name}"}
+
+
+def test_commas_in_the_names_of_existing_files_separate_nothing():
+    save("a,1/x", "")
+    assert config_of("train data=[a,1,b]").data == ["a,1", "b"]
+    assert values.split_values("b,a,1/x,[c,d],{e:1,f:2}") == ["b", "a,1/x", "[c,d]", "{e:1,f:2}"]
+
+
+@pytest.mark.parametrize(
+    "experiment",
+    [
+        "detector: yolo\ndetector.architecture: yolo11s-pose\n",
+        "detector: {name: yolo, architecture: yolo11s-pose}\n",
+        "defaults: [override /detector: yolo, _self_]\ndetector: {architecture: yolo11s-pose}\n",
+        "detector: small\n",
+        "detector: lab/detector/small.yaml\n",
+    ],
+)
+@pytest.mark.parametrize("choice", ["+experiment=hall", "experiment=lab/experiment/hall.yaml"])
+def test_the_users_files_lie_between_the_defaults_and_the_command_line(experiment, choice):
+    save("lab/experiment/hall.yaml", experiment + "seed: 1\nminutes: 2\naugment: {roll: 0}\n")
+    save("lab/detector/small.yaml", "defaults: [yolo]\narchitecture: yolo11s-pose\n")
+    typed = "detector=yolo detector.architecture=yolo11s-pose minutes=2 augment.roll=0"
+    assert config_of(f"train --config-dir lab {choice} seed=5") == config_of(f"train {typed} seed=5")
+
+
+def test_a_users_scene_may_have_its_own_name():
+    save("hall.yaml", "name: hall\ntrain: 2\n")
+    assert config_of("simulate scene=hall.yaml") == config_of("simulate scene.name=hall scene.train=2")
+
+
+def test_settings_of_an_option_that_the_command_line_replaces_are_dropped():
+    save("hall.yaml", "detector: {name: yolo, architecture: yolo11s-pose}\n")
+    assert config_of("train experiment=hall.yaml detector=pyramid") == config_of("train detector=pyramid")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("sise: 1", "'size'"),
+        ("size: [1", "mine.yaml"),
+        ("size: 2020-01-01", "a number"),
+        ("classes: 1", "no key"),
+        ("estimator: {name: custom, class_path: this.Code}", "code"),
+        ("estimator: {noise: {a: {? [1] : 2}}}", "mine.yaml"),
+        ("estimator: {noise: {~: !!set {a}}}", "mine.yaml"),
+        ("defaults: 3", "list"),
+    ],
+)
+def test_a_fault_in_the_users_file_names_it(text, cause):
+    save("mine.yaml", text)
+    with pytest.raises(InputError, match=r"mine\.yaml") as raised:
+        config_of("estimate experiment=mine.yaml")
+    assert cause in str(raised.value)
+
+
+def test_out_may_hold_neither_an_input_nor_another_verbs_output(cli):
+    save("log.txt", POSES)
+    assert cli("inspect", path="log.txt", out="out").code == 0
+    written = sorted(Path("out").glob("[!.]*"))
+    assert "holds the input" in cli("inspect", path=written[0], out="out").err
+    assert "output of bbtrain inspect" in cli("label", recording="log.txt", out="out").err
+    assert sorted(Path("out").glob("[!.]*")) == written
+
+
+def wrapped(cause):
+    error = RuntimeError("a library's own words")
+    error.__context__ = cause
+    return error
+
+
+@pytest.mark.parametrize(
+    ("error", "code", "line"),
+    [
+        (OSError(errno.ENOSPC, "No space left", "a.csv"), 1, "error: a.csv: No space left. Free some space"),
+        (wrapped(OSError(errno.ENOSPC, "No space left")), 1, "error: No space left. Free some space"),
+        (PermissionError(errno.EACCES, "Permission denied", "a"), 1, "error: a: Permission denied."),
+        (
+            InputError("Caught.\nOriginal Traceback:\n  File\nInputError: a.png is bad.\n"),
+            1,
+            "error: a.png is",
+        ),
+        (KeyboardInterrupt(), 130, "Interrupted."),
+    ],
+)
+def test_what_is_no_bug_ends_in_one_line(error, code, line, cli, monkeypatch):
+    def fail(config):
+        raise error
+
+    monkeypatch.setattr(inspect, "run", fail)
+    done = cli("inspect", path="a")
+    assert done.code == code
+    assert done.err.strip().startswith(line) and "\n" not in done.err.strip()
