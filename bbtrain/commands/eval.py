@@ -33,7 +33,9 @@ def run(config: DictConfig) -> None:
         raise InputError(
             f"The {config.split} split of {', '.join(paths)} has no frames; give another split=."
         )
-    settings = TrackerSettings(size_spread=config.size_spread, min_score=config.min_score)
+    settings = TrackerSettings(
+        size_spread=config.size_spread, min_score=config.min_score, find_interval=config.find_interval
+    )
     engine = engine_from(config, lambda model: estimator_factory(config.estimator, learned=model.noise))
     _check_classes(engine, datasets)
     if engine.estimator != config.estimator.name and is_bundle(Path(config.model)):

@@ -5,7 +5,7 @@ and from twice its object's true length, and through `fixed_size` likewise.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -33,7 +33,9 @@ SETTLING_SECONDS = 5.0
 class Step(NamedTuple):
     """One frame of a track, as the tracker gave it to the estimator."""
 
+    frame: int
     time: float
+    corners: np.ndarray
     observation: Observation
     seen: bool
 
@@ -42,6 +44,7 @@ class Step(NamedTuple):
 class Followed:
     """One of the tracker's tracks."""
 
+    class_name: str
     motion: str
     steps: list[Step] = field(default_factory=list)
     true_length: float | None = None  # Of the object that it was first matched to.
@@ -65,6 +68,12 @@ class TrackedObject:
     def identities(self) -> list[int]:
         return [match[0] for match in self.matches if match is not None]
 
+    def take(self, estimator: str, results: Mapping[int, np.ndarray]) -> None:
+        """Pick this object's depths from those of the tracker's tracks, each [2, starts, steps]."""
+        missed = np.full((2, len(STARTS)), np.nan)
+        columns = [missed if match is None else results[match[0]][..., match[1]] for match in self.matches]
+        self.depth[estimator], self.depth_sigma[estimator] = np.stack(columns, axis=-1)
+
     def nide(self, estimator: str, after: float = 0.0) -> np.ndarray:
         """For each start. A missed frame counts as an error of 1. NaN if no frame is so late."""
         late = np.array(self.times) >= self.times[0] + after
@@ -77,6 +86,8 @@ class TrackedObject:
 class TrackingScores:
     estimators: list[str]
     objects: list[TrackedObject] = field(default_factory=list)
+    # The tracker's tracks that stood for an object, by sequence name and identity.
+    followed: dict[tuple[str, int], Followed] = field(default_factory=dict)
     frames: int = 0
     false_frames: int = 0  # Detections of confirmed tracks that match no label.
 
@@ -154,6 +165,7 @@ def score_tracking(
             for name, each in engines.items():
                 ledger.estimate(name, each, settings.size_spread)
             scores.objects += ledger.objects.values()
+            scores.followed |= {(sequence.name, key): track for key, track in ledger.matched().items()}
             scores.false_frames += ledger.false_frames
     return scores
 
@@ -203,31 +215,30 @@ class _Ledger:
         posed = bool(np.isfinite(pose).all())
         self._pose = pose if posed else self._pose
         for track in tracks:
-            step = Step(time, Observation.unseen(self._pose), seen=False)
+            step = Step(frame, time, track.corners, Observation.unseen(self._pose), seen=False)
             if track.detection is not None and posed:
-                step = Step(time, track.detection.observation, seen=True)
-            self._followed.setdefault(track.id, Followed(self._motions[track.class_name])).steps.append(step)
+                step = step._replace(observation=track.detection.observation, seen=True)
+            new = Followed(track.class_name, self._motions[track.class_name])
+            self._followed.setdefault(track.id, new).steps.append(step)
         if posed:
             self._match(frame, frame_shape, tracks)
+
+    def matched(self) -> dict[int, Followed]:
+        return {key: track for key, track in self._followed.items() if track.true_length is not None}
 
     def estimate(self, name: str, engine: Engine, size_spread: float) -> None:
         """Give every object its depths under this engine's estimator."""
         by_motion = defaultdict(dict[int, Followed])
-        for identity, track in self._followed.items():
-            if track.true_length is not None:
-                by_motion[track.motion][identity] = track
+        for identity, track in self.matched().items():
+            by_motion[track.motion][identity] = track
         results: dict[int, np.ndarray] = {}
         for group in by_motion.values():
             guesses = np.outer(
                 np.array([track.true_length for track in group.values()]), list(STARTS.values())
             )
             results |= zip(group, replay(engine, list(group.values()), guesses, size_spread), strict=True)
-        missed = np.full((2, len(STARTS)), np.nan)
         for each in self.objects.values():
-            columns = [
-                missed if match is None else results[match[0]][..., match[1]] for match in each.matches
-            ]
-            each.depth[name], each.depth_sigma[name] = np.stack(columns, axis=-1)
+            each.take(name, results)
 
     def _match(self, frame: int, frame_shape: tuple[int, ...], tracks: list[Track]) -> None:
         labels = self._sequence.labels_in(frame)

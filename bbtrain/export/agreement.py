@@ -17,7 +17,7 @@ from bbtrain.runtime.overlay import colour_of, draw_cuboid
 # Pixels or scores for the networks, which run in single precision; shares of the value for the rest.
 NETWORK_TOLERANCE = 0.02
 FILTER_TOLERANCE = 1e-4
-FRAMES = 120
+FRAMES = 60
 _CAMERA = Camera(640, 480, 420.0, 420.0, 319.5, 239.5)
 _LOOKING_ALONG_X = np.array([-0.5, 0.5, -0.5, 0.5])
 _COMPARED_CANDIDATES = 8
@@ -116,7 +116,7 @@ def _crops(engine: Engine, count: int) -> tuple[np.ndarray, np.ndarray]:
 def _filter_flight(engine: Engine, motion: str, frames: int, count: int) -> list[np.ndarray]:
     """Each estimated quantity over noisy circling flights, with a moving camera, uneven steps and misses."""
     rng = np.random.default_rng(0)
-    steps = rng.uniform(0.02, 0.05, frames)
+    steps = rng.uniform(0.03, 0.1, frames)
     sides, sigma = np.tile([1.0, 0.8, 0.3], (count, 1)), np.full((count, 8, 2), 0.5)
     estimates = []
     state: tuple[np.ndarray, ...] = ()

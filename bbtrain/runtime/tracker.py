@@ -24,7 +24,9 @@ FRAMES_TO_CONFIRM = 3
 HELD_SCORE = 0.3  # Below this, the refiner says that its crop no longer holds the object.
 REAIM_SHARE = 0.15  # A crop that was off by this share of the object's size is cut again.
 BIRTH_IOU = 0.4  # No track starts on a detection that overlaps a tracked one by more.
-SEARCH_SHARE = 0.25  # Of find_interval, while a track in view is missing.
+SEARCH_SHARE = 0.25  # Of find_interval, while there is no track, or one in view is missing.
+# What was hidden a frame ago is about ten times less likely to show now. Costs are twice a logarithm.
+HIDDEN_COST = 2 * math.log(10)
 
 log = logging.getLogger(__name__)
 
@@ -93,6 +95,10 @@ class _Target:
     def confirmed(self) -> bool:
         return self.hits >= FRAMES_TO_CONFIRM
 
+    @property
+    def in_view(self) -> bool:
+        return math.isfinite(self.corners[0, 0])
+
 
 class Tracker:
     """Follows every object of the engine's classes through one camera's frames."""
@@ -118,10 +124,9 @@ class Tracker:
         if dt > self.settings.coast:
             self._targets = []
         self._since_finder += dt
-        followed_before = [target.detection is not None for target in self._targets]
         predictions = self._predict(dt, pose)
 
-        found = Detections.none() if image is None else self._look(image, followed_before)
+        found = Detections.none() if image is None else self._look(image)
         found, lifted = detections.lift(self.engine, self._guard.camera, found)
         turn = self._pose[:3, :3]
         shapes = Shapes(lifted.position @ turn.T, turn @ lifted.rotation, found.sides)
@@ -159,15 +164,14 @@ class Tracker:
                 target.corners = corners
         return predictions
 
-    def _look(self, image: np.ndarray, followed_before: list[bool]) -> Detections:
+    def _look(self, image: np.ndarray) -> Detections:
         """The refiner at each prediction, and the finder if it is due."""
         followed, held = self._follow(image)
-        missing = [index for index in range(len(self._targets)) if index not in held]
-        searching = any(np.isfinite(self._targets[index].corners[0, 0]) for index in missing)
+        missing = [target for index, target in enumerate(self._targets) if index not in held]
+        searching = not self._targets or any(target.in_view for target in missing)
         interval = self.settings.find_interval * (SEARCH_SHARE if searching else 1)
-        just_lost = any(followed_before[index] and self._targets[index].confirmed for index in missing)
-        idle = not any(target.confirmed for target in self._targets)
-        if not (self.engine.crop_size is None or idle or just_lost or self._since_finder >= interval):
+        just_lost = any(target.confirmed and not target.unseen_for for target in missing)
+        if not (self.engine.crop_size is None or just_lost or self._since_finder >= interval):
             return detections.distinct(followed)
         self._since_finder = 0.0
         self.finder_runs += 1
@@ -179,7 +183,7 @@ class Tracker:
 
     def _follow(self, image: np.ndarray) -> tuple[Detections, list[int]]:
         """What the refiner finds at the predictions, and the indices of the targets that it holds."""
-        in_view = [index for index, target in enumerate(self._targets) if np.isfinite(target.corners[0, 0])]
+        in_view = [index for index, target in enumerate(self._targets) if target.in_view]
         if self.engine.crop_size is None or not in_view:
             return Detections.none(), []
         aims = np.array([self._targets[index].corners for index in in_view])
@@ -206,6 +210,7 @@ class Tracker:
         covariance = np.concatenate([estimate.normalised_covariance for estimate, _ in predictions])
         relative = covariance / np.maximum((ranges**2).sum(axis=1), 1e-12)[:, None, None]
         cost = pairing_costs(self._shapes(), relative, shapes)
+        cost += HIDDEN_COST * np.array([[target.unseen_for > 0] for target in self._targets])
         cost[np.array([[target.class_index] for target in self._targets]) != found.class_index] = np.inf
         confirmed = np.array([[target.confirmed] for target in self._targets])
         pairs = assign(np.where(confirmed, cost, np.inf))

@@ -1,0 +1,117 @@
+from dataclasses import fields
+from functools import partial
+
+import numpy as np
+import onnxruntime
+import pytest
+import yaml
+
+from bbtrain.commands.shell.catalogue import keys_of
+from bbtrain.detectors.detector import build_detector
+from bbtrain.detectors.model import Model, save_model
+from bbtrain.export.bundle import export_bundle
+from bbtrain.filters import interface
+from bbtrain.filters.baselines import FixedSize
+from bbtrain.filters.registry import build_estimator
+from bbtrain.formats.errors import InputError
+from bbtrain.geometry import lift
+from bbtrain.runtime import engine, script
+from bbtrain.runtime.bundle import load_bundle
+from bbtrain.runtime.tracker import Tracker, TrackerSettings
+from support.markers import FISHEYE, DotFinder, camera_at, dot_detector, photograph
+from support.true_world import CLASSES
+
+FIXED_SIZE = partial(build_estimator, "fixed_size")
+
+
+@pytest.fixture(autouse=True)
+def short_flights(monkeypatch):
+    monkeypatch.setattr("bbtrain.export.agreement.FRAMES", 12)
+
+
+@pytest.mark.parametrize(
+    ("finder", "refiner", "estimator"), [("pyramid", {}, "bearing_box"), ("yolo", None, "bearing_angle")]
+)
+def test_real_networks_export_with_their_noise_and_provenance(cli, tmp_path, finder, refiner, estimator):
+    settings = {"finder": {"name": finder}, "refiner": refiner, "image_size": 128}
+    learned = {
+        key: 1.5 * np.array(value) for key, value in build_estimator(estimator, "multicopter").noise().items()
+    }
+    noise = {estimator: {"multicopter": {key: value.tolist() for key, value in learned.items()}}}
+    detector = build_detector(settings, CLASSES[:1], [0.4], pretrained=False)
+    save_model(Model(detector, noise, {"seed": 7}), tmp_path / "model.pt")
+
+    done = cli("export", model=tmp_path / "model.pt", estimator=estimator, out=tmp_path / "bundle")
+
+    assert done.code == 0, done.err
+    manifest = yaml.safe_load((tmp_path / "bundle/manifest.yaml").read_text())
+    assert (manifest["version"], manifest["run"]["seed"], manifest["classes"][0]["length"]) == (1, 7, 0.4)
+    for key, value in learned.items():
+        assert manifest["estimator"]["noise"]["multicopter"][key] == pytest.approx(value)
+    assert ("refiner" in load_bundle(tmp_path / "bundle").graphs) == (refiner is not None)
+
+
+def test_a_bundle_without_a_refiner_tracks_and_a_changed_one_is_refused(tmp_path, monkeypatch):
+    detector = dot_detector(refiner=False, classes=CLASSES[:1])
+    export_bundle(Model(detector), partial(build_estimator, "bearing_only"), tmp_path)
+    tracker = Tracker(load_bundle(tmp_path), FISHEYE)
+    counts = [len(tracker.update(photograph(time), time, camera_at(time))) for time in (0, 0.05, 0.1, 0.15)]
+    assert counts == [0, 0, 1, 1]
+
+    asked, session = [], onnxruntime.InferenceSession
+    monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: ["CUDAExecutionProvider"])
+    monkeypatch.setattr(
+        onnxruntime,
+        "InferenceSession",
+        lambda *args, providers: asked.append(providers[0]) or session(*args, providers=[]),
+    )
+    monkeypatch.setattr(
+        onnxruntime.capi._pybind_state, "get_available_providers", lambda: ["CPUExecutionProvider"]
+    )
+    load_bundle(tmp_path)
+    assert asked == ["CUDAExecutionProvider"] + ["CPUExecutionProvider"] * 3
+
+    (tmp_path / "lift.onnx").write_bytes((tmp_path / "lift.onnx").read_bytes()[:999])
+    with pytest.raises(InputError, match=r"lift\.onnx does not load"):
+        load_bundle(tmp_path)
+    manifest = tmp_path / "manifest.yaml"
+    manifest.write_text(manifest.read_text().replace("version: 1", "version: 2", 1))
+    with pytest.raises(InputError, match="newer"):
+        load_bundle(tmp_path)
+
+
+class BranchingFilter(FixedSize):
+    def step(self, state, measurement):
+        return super().step(state, measurement) if measurement.seen.all() else state
+
+
+class BranchingFinder(DotFinder):
+    def forward(self, image):
+        score, class_index, corners, *rest = super().forward(image)
+        return 0 * score + 1, class_index, corners + int(image.shape[1]), *rest
+
+
+@pytest.mark.parametrize(("part", "estimator"), [("filter", BranchingFilter), ("finder", FIXED_SIZE)])
+def test_a_bundle_that_disagrees_with_torch_is_not_written(tmp_path, part, estimator):
+    detector = dot_detector(refiner=False, classes=CLASSES[:1])
+    detector.finder = BranchingFinder() if part == "finder" else detector.finder
+    with pytest.raises(InputError, match=f"{part} differs from torch"):
+        export_bundle(Model(detector), estimator, tmp_path / "bundle")
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_runtime_names_things_as_torch_and_the_command_do():
+    assert engine.Estimate._fields == interface.Estimate._fields
+    assert engine.Lifted._fields == lift.Lifted._fields == engine.Observation._fields[:4]
+    command = keys_of("track")
+    assert set(script.KEYS) == set(command)
+    assert all(yaml.safe_load(command[key.name].default) == key.default for key in fields(TrackerSettings))
+
+
+@pytest.mark.parametrize(
+    ("words", "advice"),
+    [(["sorce=a"], "Did you mean 'source'?"), (["source=a"], "Give camera="), (["a.mp4"], "not key=value")],
+)
+def test_the_script_explains_a_wrong_command_line(capsys, tmp_path, words, advice):
+    assert script.main(words, tmp_path) == 1
+    assert advice in capsys.readouterr().err

@@ -1,0 +1,187 @@
+"""The tracker's decisions, with networks that know the truth and the real lift and estimator."""
+
+import numpy as np
+import pytest
+
+from bbtrain.formats.camera import Camera
+from bbtrain.formats.camera_path import LEVEL_ALONG_X
+from bbtrain.formats.errors import InputError
+from bbtrain.formats.rigid import pose_from
+from bbtrain.runtime.detections import detect
+from bbtrain.runtime.record import with_hindsight
+from bbtrain.runtime.tracker import Tracker, TrackerSettings
+from support.true_world import SIDES, Actor, TrueWorld, circling
+
+FPS = 20
+
+
+def hovering(time):
+    return [5, 0, -1]
+
+
+def run(world, tracker, seconds, spoil=lambda index, *frame: frame):
+    """The confirmed tracks of each frame. `spoil` may change a frame's image, time and pose."""
+    history = []
+    for index in range(round(seconds * FPS)):
+        world.time = index / FPS
+        history.append(tracker.update(*spoil(index, world.image, world.time, world.camera_at(world.time))))
+    return history
+
+
+def identities(history):
+    return {track.id for tracks in history for track in tracks}
+
+
+def owners(world, history):
+    """For each track, the actors that its detections lay on."""
+    found = {}
+    for index, tracks in enumerate(history):
+        time = index / FPS
+        true = [world.camera.project(actor.corners(time, world.camera_at(time))) for actor in world.actors]
+        for track in (track for track in tracks if track.detection):
+            found.setdefault(track.id, set()).add(int(np.abs(true - track.corners).sum((1, 2)).argmin()))
+    return found
+
+
+@pytest.mark.parametrize("refiner", [True, False])
+def test_a_manoeuvre_corrects_a_wrong_guess_at_the_size(monkeypatch, refiner):
+    world = TrueWorld([Actor(circling)])
+    history = run(world, Tracker(world.engine(monkeypatch, refiner=refiner), world.camera), 4)
+
+    first, last = history[2][0], history[-1][0]
+    assert history[:2] == [[], []] and identities(history) == {0}
+    assert first.sides[0] > 1.5 * SIDES[0] and not first.observable
+    assert np.linalg.norm(last.position - circling(world.time)) < 0.5 and last.observable
+
+
+def test_the_finder_runs_now_and_then_and_at_once_on_a_loss(monkeypatch):
+    world = TrueWorld([Actor(hovering, shows=lambda time: time < 1.3)])
+    tracker, runs = Tracker(world.engine(monkeypatch), world.camera, TrackerSettings(find_interval=0.98)), []
+    run(world, tracker, 1.45, lambda index, *frame: runs.append(tracker.finder_runs) or frame)
+
+    at_first, when_due, when_lost = 0, 20, 26
+    assert np.flatnonzero(np.diff(runs)).tolist() == [at_first, when_due, when_lost]
+
+
+def test_a_flicker_is_never_reported(monkeypatch):
+    world = TrueWorld([Actor(hovering, shows=lambda time: round(time * FPS) % 4 < 2)])
+    tracker = Tracker(world.engine(monkeypatch), world.camera, TrackerSettings(find_interval=0))
+    assert identities(run(world, tracker, 0.7)) == set()
+    assert [track.confirmed for track in tracker.tracks] == [False]
+
+
+def test_a_track_coasts_through_an_occlusion_and_dies_after_a_long_one(monkeypatch):
+    actor = Actor(lambda time: [5, time - 2, -1], shows=lambda time: time < 1 or 2 <= time < 2.5)
+    world = TrueWorld([actor])
+    history = run(world, Tracker(world.engine(monkeypatch), world.camera, TrackerSettings(coast=1.2)), 4)
+
+    before, hidden, again = history[19][0], history[39][0], history[42][0]
+    assert identities(history) == {0}
+    assert hidden.detection is None and again.detection is not None
+    tightest = [np.linalg.eigvalsh(track.position_covariance)[0] for track in (before, hidden)]
+    assert tightest[1] > 2 * tightest[0]
+    assert history[70] and not history[76]
+
+
+@pytest.mark.parametrize("refiner", [True, False])
+def test_identities_survive_a_crossing_in_which_one_hides_the_other(monkeypatch, refiner):
+    near = Actor(lambda time: [5, 1.5 - time, -1])
+    far = Actor(lambda time: [5.5, time - 1.5, -1.1], shows=lambda time: abs(time - 1.5) > 0.3)
+    world = TrueWorld([near, far])
+    history = run(world, Tracker(world.engine(monkeypatch, refiner=refiner), world.camera), 2.5)
+
+    assert sorted(map(list, owners(world, history).values())) == [[0], [1]]
+    assert [track.detection is not None for track in history[-1]] == [True, True]
+
+
+def test_classes_of_different_motions_are_followed_through_a_turning_fisheye(monkeypatch):
+    def turning(time):
+        return pose_from([time, 0, 0], [0, 0, np.sin(0.3 * time), np.cos(0.3 * time)]) @ LEVEL_ALONG_X
+
+    late_cart = Actor(lambda time: [4, 2, -1], class_index=1, shows=lambda time: time > 0.2)
+    fisheye = Camera(800, 600, 300.0, 300.0, 399.5, 299.5, "equidistant", (0.03,))
+    world = TrueWorld([Actor(hovering), late_cart], fisheye, turning)
+    history = run(world, Tracker(world.engine(monkeypatch), fisheye), 1.2)
+
+    assert owners(world, history) == {0: {0}, 1: {1}}
+    assert [track.class_name for track in history[-1]] == ["quad", "cart"]
+
+
+FAULTS = {
+    "is broken": lambda image, time, pose: (None, time, pose),
+    "differs in shape": lambda image, time, pose: (image[:100], time, pose),
+    "has no camera pose": lambda image, time, pose: (image, time, pose * np.nan),
+    "is not later": lambda image, time, pose: (image, time - 100, pose),
+    "has no time": lambda image, time, pose: (image, np.nan, pose),
+}
+
+
+@pytest.mark.parametrize("warning", FAULTS)
+def test_a_fault_gives_one_warning_and_the_track_goes_on(monkeypatch, caplog, warning):
+    def panning(time):
+        return pose_from([0, 0, 0], [0, 0, np.sin(0.15 * time), np.cos(0.15 * time)]) @ LEVEL_ALONG_X
+
+    world = TrueWorld([Actor(hovering)], camera_at=panning)
+    tracker = Tracker(world.engine(monkeypatch), world.camera, TrackerSettings(size=SIDES[0]))
+    history = run(world, tracker, 1.1, lambda i, *frame: FAULTS[warning](*frame) if 10 <= i < 16 else frame)
+
+    assert [warning in message for message in caplog.messages] == [True]
+    assert identities(history) == {0} and history[16][0].detection is not None
+    assert np.linalg.norm(history[-1][0].position - hovering(0)) < 0.5
+
+
+def test_a_leap_of_the_clock_starts_afresh(monkeypatch, caplog):
+    world = TrueWorld([Actor(hovering)])
+    tracker = Tracker(world.engine(monkeypatch), world.camera)
+    history = run(world, tracker, 0.5, lambda i, image, time, pose: (image, time + 1e9 * (i > 4), pose))
+    assert [track.id for track in history[-1]] == [1] and "pause" in caplog.text
+
+
+def test_grey_frames_of_another_scale_are_taken_but_not_those_of_another_shape(monkeypatch, caplog):
+    world = TrueWorld([Actor(hovering)])
+    engine, settings = world.engine(monkeypatch), TrackerSettings(size={"quad": SIDES[0]})
+    tracker = Tracker(engine, world.camera.resized(1280, 960), settings)
+    history = run(world, tracker, 0.2, lambda index, image, *rest: (image[..., 0], *rest))
+
+    assert np.linalg.norm(history[-1][0].position - hovering(0)) < 0.3 and "scaled" in caplog.text
+    with pytest.raises(InputError, match=r"640x480 .* 1280x720"):
+        run(world, Tracker(engine, world.camera.resized(1280, 720)), 0.1)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"size": -1}, {"size": {"bus": 9}}, {"size_spread": np.nan}, {"min_score": 2}, {"coast": 0}]
+)
+def test_impossible_settings_are_named(monkeypatch, settings):
+    world = TrueWorld([])
+    with pytest.raises(InputError, match=f"{next(iter(settings))}="):
+        Tracker(world.engine(monkeypatch), world.camera, TrackerSettings(**settings))
+
+
+def test_hindsight_makes_a_track_whole_and_loses_no_frame_to_a_failure(monkeypatch):
+    flicker = Actor(lambda time: [5, 2, -1], shows=lambda time: time < 0.04)
+    world = TrueWorld([Actor(hovering), flicker, Actor(lambda t: [5, -2, -1], shows=lambda t: t > 0.14)])
+    tracker = Tracker(world.engine(monkeypatch), world.camera, TrackerSettings(find_interval=0))
+
+    def failing():
+        for index in range(5):
+            world.time = index / FPS
+            tracker.update(world.image, world.time, LEVEL_ALONG_X)
+            yield index, tracker.tracks
+        raise OSError
+
+    given = []
+    with pytest.raises(OSError):
+        for _, tracks in with_hindsight(failing()):
+            given.append([track.confirmed for track in tracks])
+    assert given == [[True, False], [True], [True], [True, False], [True, False]]
+
+
+def test_a_photograph_gets_two_passes_and_the_score_of_both_networks(monkeypatch):
+    world = TrueWorld([Actor(hovering), Actor(hovering)])
+    engine = world.engine(monkeypatch)
+    found = detect(engine, world.image, world.camera)
+
+    assert len(world.crops_seen) == 2 and not np.allclose(*(view.focal for view in world.crops_seen))
+    assert found.score.tolist() == pytest.approx([0.8])
+    assert found.position[0] == pytest.approx(np.array([0, 1, 5]) / SIDES[0], abs=0.2)
+    assert len(detect(engine, world.image, world.camera, min_score=0.9)) == 0
