@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from bbtrain.formats.errors import InputError
 from bbtrain.formats.output import is_lead_process
@@ -39,7 +39,7 @@ def wandb_run(
                 name=name,
                 group=group,
                 project=project,
-                mode=mode if is_lead_process() else "disabled",
+                mode=cast(Any, mode) if is_lead_process() else "disabled",
                 reinit="create_new",
                 settings=settings,
             )

@@ -68,9 +68,9 @@ def keys_of(config: str) -> dict[str, Key]:
                     included |= keys_of(str(Path(config).with_name(entry["name"])))
         elif key and key["default"].strip():
             keys[name] = Key(name, key["default"].strip(), key["comment"] or "")
-    for name, key in included.items():
-        own = keys.get(name, key)
-        keys[name] = replace(own, comment=own.comment or key.comment)
+    for name, base in included.items():
+        own = keys.get(name, base)
+        keys[name] = replace(own, comment=own.comment or base.comment)
     return keys
 
 

@@ -18,7 +18,7 @@ PATH_KEYS = {
 }  # fmt: skip
 TEXT_KEYS = {"body", "topic", "split", "format", "name", "project", "metric"}
 NUMBER_KEYS = {"fps", "size", "clock_offset", "min_score", "corner_sigma", "square_size", "marker_size"}
-WHOLE_KEYS = {"seed", "steps", "workers", "image_size", "squares"}
+WHOLE_KEYS = {"seed", "steps", "workers", "image_size", "truncate", "squares"}
 SWITCH_KEYS = {"mirror"}
 LIST_KEYS = {"data", "metric", "squares"}
 PER_CLASS_KEYS = {"size"}
