@@ -1,6 +1,7 @@
 """A dataset on disk. Sequences are read on first use and held as arrays, which worker processes share."""
 
 import hashlib
+import unicodedata
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -201,7 +202,8 @@ def _classes(listed: Any, index: Path) -> dict[str, ObjectClass]:
         try:
             whole: Any = int(symmetry) if symmetry.is_integer() else symmetry
             motion: Any = str(entry.get("motion", "generic")).lower()
-            classes[str(name)] = ObjectClass(str(name), whole, motion)
+            composed = unicodedata.normalize("NFC", str(name))  # As the tables' names are.
+            classes[composed] = ObjectClass(composed, whole, motion)
         except InputError as error:
             raise InputError(f"{index}: {error}") from None
     return classes

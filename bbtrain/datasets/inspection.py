@@ -1,5 +1,6 @@
 """What a file or a folder holds, as plain data."""
 
+import re
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,16 +12,15 @@ from bbtrain.formats.bag_frames import IMAGE_TYPES
 from bbtrain.formats.bags import cameras_in, is_bag, open_bag
 from bbtrain.formats.calibrations import looks_like_calibration, read_cameras
 from bbtrain.formats.camera import Camera
+from bbtrain.formats.camera_path import read_mount
 from bbtrain.formats.errors import InputError
 from bbtrain.formats.frames import image_files, open_frames
 from bbtrain.formats.pose_logs import bag
 from bbtrain.formats.pose_logs.reader import read_format_and_bodies, with_samples
-from bbtrain.formats.text_file import is_text
+from bbtrain.formats.rigid import pose_to_mapping
+from bbtrain.formats.text_file import is_text, read_text
 from bbtrain.formats.trajectory import Trajectory
-from bbtrain.formats.yaml_file import check_version, read_yaml
-
-BUNDLE_MANIFEST = "manifest.yaml"
-BUNDLE_VERSION = 1
+from bbtrain.formats.yaml_file import MAX_CHARACTERS
 
 
 @dataclass
@@ -34,13 +34,10 @@ class Contents:
 def inspect_path(path: Path) -> Contents:
     if not path.exists():
         raise InputError(f"{path} does not exist: check the name")
-    folder = path.parent if path.name in (INDEX, BUNDLE_MANIFEST) else path
-    if (folder / INDEX).is_file():
-        return _dataset(Dataset.open(folder))
-    if (folder / BUNDLE_MANIFEST).is_file():
-        manifest = read_yaml(folder / BUNDLE_MANIFEST)
-        check_version(manifest, BUNDLE_VERSION, folder / BUNDLE_MANIFEST)
-        return Contents({"kind": "bundle"} | {k: v for k, v in manifest.items() if k != "kind"})
+    if path.name == INDEX or (path / INDEX).is_file():
+        return _dataset(Dataset.open(path))
+    if (path.is_dir() or path.stem == "manifest") and (bundle := _bundle(path)):
+        return bundle
     if is_bag(path):
         return _bag(path)
     if path.is_dir() and not image_files(path):
@@ -48,10 +45,20 @@ def inspect_path(path: Path) -> Contents:
     if path.is_dir() or not is_text(path):
         return _frames(path)
     if looks_like_calibration(path):
+        if re.search(r"(?m)^pose\s*:", read_text(path, MAX_CHARACTERS)):
+            pose, clock_offset = read_mount(path)
+            return Contents({"kind": "mount", "pose": pose_to_mapping(pose), "clock_offset": clock_offset})
         cameras = read_cameras(path)
         return Contents({"kind": "cameras", "cameras": list(map(asdict, cameras))}, cameras=cameras)
     name, bodies = read_format_and_bodies(path)
     return Contents({"kind": "poses", "format": name, "bodies": _bodies(bodies)}, bodies)
+
+
+def _bundle(path: Path) -> Contents | None:
+    from bbtrain.runtime.bundle import MANIFEST, read_manifest  # This loads ONNX Runtime.
+
+    folder = path.parent if path.name == MANIFEST else path
+    return Contents({"kind": "bundle", **read_manifest(folder)}) if (folder / MANIFEST).is_file() else None
 
 
 def _sample(body: Trajectory, index: int) -> dict[str, Any]:

@@ -88,7 +88,7 @@ class BagFrames(FrameSource):
             for index, (_, recorded, message) in enumerate(bag.messages([self.topic])):
                 decode = _raw_image if hasattr(message, "encoding") else _compressed_image
                 image = decode(message, f"{self.path}, {self.topic}") if wanted(index) else None
-                yield Frame(index, f"{index:06d}.jpg", stamp_of(message, recorded), image)
+                yield Frame(index, f"{index:06d}.jpg", stamp_of(message) or recorded, image)
 
 
 def open_bag_frames(bag: Path, topic: str | None = None, timestamps: Path | None = None) -> FrameSource:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
@@ -32,14 +33,17 @@ def _true_suffix(path: Path) -> str | None:
 
 
 def _storage_files(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.iterdir() if path.suffix.lower() in _SIGNATURES.values())
+    suffixes = tuple(_SIGNATURES.values())
+    return sorted(
+        path for path in folder.iterdir() if path.name.lower().removesuffix(".zstd").endswith(suffixes)
+    )
 
 
 def is_bag(path: Path) -> bool:
     if path.is_dir():
-        return (path / "metadata.yaml").is_file() or bool(_storage_files(path))
+        return bool(_storage_files(path))
     if path.name == "metadata.yaml":
-        return is_bag(path.parent) and any(path.parent.glob("*.[dm][bc][3a]*"))
+        return path.is_file() and bool(_storage_files(path.parent))
     return path.is_file() and _true_suffix(path) is not None
 
 
@@ -93,11 +97,18 @@ def _blaming(path: Path) -> Iterator[None]:
         raise InputError(f"{path} cannot be read as a bag ({reason}): {remedy}") from None
 
 
+@cache
+def _standard_types() -> Any:
+    """For older ROS 2 bags, which do not carry their messages' definitions."""
+    from rosbags.typesys import Stores, get_typestore
+
+    return get_typestore(Stores.ROS2_HUMBLE)
+
+
 @contextmanager
 def open_bag(path: Path) -> Iterator[Bag]:
     # rosbags takes a while to import, and most commands see no bag.
     from rosbags.highlevel import AnyReader
-    from rosbags.typesys import Stores, get_typestore
 
     path = Path(path)
     if not is_bag(path):
@@ -114,15 +125,15 @@ def open_bag(path: Path) -> Iterator[Bag]:
                 link.symlink_to(file.resolve())
                 file = link
             with _blaming(path):
-                reader = AnyReader([file], default_typestore=get_typestore(Stores.ROS2_HUMBLE))
+                reader = AnyReader([file], default_typestore=_standard_types())
                 readers.append(stack.enter_context(reader))
         yield Bag(path, readers)
 
 
-def stamp_of(message: Any, recorded: float) -> float:
-    """The header's stamp, unless there is none or the publisher left it at zero."""
+def stamp_of(message: Any) -> float:
+    """The header's stamp, or zero if there is none."""
     stamp = getattr(getattr(message, "header", None), "stamp", None)
-    return (stamp.sec + stamp.nanosec / 1e9 if stamp else 0.0) or recorded
+    return stamp.sec + stamp.nanosec / 1e9 if stamp else 0.0
 
 
 def cameras_in(bag: Bag) -> dict[str, Camera]:

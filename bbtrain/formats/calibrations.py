@@ -1,5 +1,6 @@
 """Camera calibrations of any kind read, recognised by their content."""
 
+import logging
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,7 +11,8 @@ import numpy as np
 
 from bbtrain.formats.bags import is_bag, read_bag_cameras
 from bbtrain.formats.camera import Camera
-from bbtrain.formats.camera_info import LENS_MODELS, bare, checked_camera, matrix_values
+from bbtrain.formats.camera_info import LENS_MODELS, checked_camera, matrix_values
+from bbtrain.formats.cells import bare
 from bbtrain.formats.errors import InputError
 from bbtrain.formats.text_file import open_text, parse_json, read_text
 from bbtrain.formats.yaml_file import MAX_CHARACTERS, MAX_DEPTH, numbers_in, parse_yaml
@@ -41,9 +43,12 @@ _MODEL = ("distortionmodel", "distmodel", "distortiontype", "modeltype", "camera
 _PINHOLES = ("pinhole", "perspective", "fisheye", "opencv")
 _SIDES = ("", "0", "1", "2", "3", "l", "r", "left", "right")  # As in M1 and D1, or left_K and left_D.
 _SINGLE_COEFFICIENTS = ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")
+_LARGEST_TANGENTIAL = 0.01  # Real lenses rarely have more.
 _KNOWN = "ROS camera_info, Kalibr, EuRoC or OpenCV FileStorage"
 
 Fields = dict[str, Any]
+
+log = logging.getLogger(__name__)
 
 
 def looks_like_calibration(path: Path) -> bool:
@@ -72,8 +77,13 @@ def read_cameras(path: Path) -> list[Camera]:
     return cameras
 
 
-def read_camera(path: Path, index: int = 0) -> Camera:
+def read_camera(path: Path, index: int | None = None) -> Camera:
     cameras = read_cameras(path)
+    if index is None and len(cameras) > 1:
+        log.warning(
+            "%s holds %d cameras and the first is used; `bbtrain inspect out=` splits it", path, len(cameras)
+        )
+    index = index or 0
     if not 0 <= index < len(cameras):
         raise InputError(f"{path} has no camera {index}: its cameras are 0 to {len(cameras) - 1}")
     return cameras[index]
@@ -208,4 +218,9 @@ def _camera(fields: Fields, side: str, path: Path) -> Camera | None:
     elif size == (None, None) and (isinstance(both, list | dict) or len(str(both).split()) == 2):
         size = tuple(matrix_values(both, f"{path}: the image size", 2))
     model = _model(fields)
-    return checked_camera(path, size, matrix, model, _distortion(fields, side, model, path))
+    distortion = _distortion(fields, side, model, path)
+    if not model and len(distortion) == 4 and abs(distortion[2:]).max() > _LARGEST_TANGENTIAL:
+        log.warning(
+            "%s is read as k1 k2 p1 p2; if it is a fisheye, add `distortion_model: equidistant`", path
+        )
+    return checked_camera(path, size, matrix, model, distortion)

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .camera import MOST_COEFFICIENTS, Camera
+from .cells import bare
 from .errors import InputError
 from .yaml_file import numbers_in, read_yaml, write_yaml
 
@@ -19,11 +20,6 @@ LENS_MODELS: dict[str, Literal["none", "radtan", "equidistant"]] = {
     ),
     "none": "none",
 }
-
-
-def bare(key: object) -> str:
-    """A key without case or punctuation, so that Camera_Matrix and cameraMatrix are the same."""
-    return "".join(filter(str.isalnum, str(key).lower()))
 
 
 def matrix_values(value: Any, what: str, count: int | None = None) -> np.ndarray:

@@ -50,6 +50,11 @@ def to_seconds(times: np.ndarray, unit: str = "") -> np.ndarray:
     return times / next((scale for scale in (1e9, 1e6, 1e3) if size > 1e8 * scale), 1.0)
 
 
+def stamps_or_receipt(stamps: np.ndarray, received: np.ndarray) -> np.ndarray:
+    """Header stamps, unless the publisher left them at zero. A simulation's first few really are zero."""
+    return stamps if 2 * np.count_nonzero(stamps) >= len(stamps) else received
+
+
 def name_and_unit(heading: str) -> tuple[str, str]:
     """`#Time (ms)` as ("time", "ms"), and `pos.x` or `POS X` as ("pos_x", "")."""
     heading = folded(heading)

@@ -12,7 +12,7 @@ import numpy as np
 
 from .cells import folded, guard_text, is_number
 from .errors import InputError
-from .table import Table
+from .table import Rows, Table
 
 if TYPE_CHECKING:
     from typing import Self
@@ -51,6 +51,8 @@ class Columns:
             header=header.cells,
             width=len(names),
         )
+        if (notes := self._rows.blank()).any():
+            self._rows = Rows(*(column[~notes] for column in self._rows))
 
     def __len__(self) -> int:
         return len(self._rows.lines)

@@ -1,12 +1,12 @@
 """labels.csv and detections.csv."""
 
-import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 
+from .cells import composed_names
 from .columns import (
     EXACT,
     MEASURE,
@@ -77,12 +77,11 @@ def read_cuboids(path: Path, required: tuple[str, ...] = ()) -> Cuboids:
     for name in required:
         blank = np.isnan(table.number(name)) if name in numbers else table.text(name) == ""
         table.refuse(blank, f"{name} is empty: fill it in, or remove the row")
-    names, name_index = np.unique(table.text("class"), return_inverse=True)
     cuboids = Cuboids(
         image=table.text("image"),
         t=table.number("t"),
         track=table.identifiers("track"),
-        classes=np.array([unicodedata.normalize("NFC", name) for name in names], dtype=str)[name_index],
+        classes=composed_names(table.text("class"), path),
         score=table.number("score"),
         corners=table.numbers(*CORNERS).reshape(-1, 8, 2),
         sides=table.numbers(*SIDES),

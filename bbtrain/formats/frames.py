@@ -24,6 +24,8 @@ _MAX_BROKEN_RUN = 100
 Wanted = Callable[[int], bool]
 
 log = logging.getLogger(__name__)
+# FFmpeg would print its own complaints beside ours. OpenCV reads this once, when it first meets a video.
+os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "-8")
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,7 +213,6 @@ class Video(FrameSource):
         return True
 
     def _open(self) -> cv2.VideoCapture:
-        os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "-8")
         opencv_log = getattr(cv2.utils, "logging", cv2)  # Older versions keep this at the top.
         level = opencv_log.setLogLevel(0)
         try:

@@ -19,15 +19,16 @@ from .cells import decimal_mark_of, folded, is_number, parse_number, unguard_tex
 from .errors import InputError
 from .text_file import open_text
 
-MAX_LINE = 1 << 20
+MAX_LINE = 4 << 20
 MAX_TEXT = 255
 MAX_ROWS = 50_000_000
 HEAD_ROWS = 100
 WHITESPACE = " "
-_BLOCK = 1 << 20
+BLOCK = 1 << 20
 _EMPTY = "+nAn"  # Stands in for an empty cell: numpy reads it as NaN, and no real text is spelled so.
 _COMMENTS = ("#", "%", "//")
 _FENCE = "```"
+_TOTALS = re.compile(r'\W*(totals?|sum|average|mean):?"?[,;\t]', re.IGNORECASE)
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +42,9 @@ class Rows(NamedTuple):
     lines: np.ndarray  # [N] line numbers, for messages
     numbers: np.ndarray  # [N, number columns], NaN where blank
     texts: np.ndarray  # [N, text columns]
+
+    def blank(self) -> np.ndarray:
+        return np.isnan(self.numbers).all(axis=1) & (self.texts == "").all(axis=1)
 
 
 @dataclass(frozen=True)
@@ -104,10 +108,13 @@ class Table:
         self.head = [row for row in rows if any(row.cells)]
         if not self.head:
             raise InputError(f"{self.path} is empty: save or export it again")
+        self._folded_head = [[folded(cell) for cell in row.cells] for row in self.head]
 
     def find(self, test: Callable[[list[str]], object]) -> Row | None:
         """The first row of the head whose cells, with case and spacing folded, pass the test."""
-        return next((row for row in self.head if test([folded(cell) for cell in row.cells])), None)
+        return next(
+            (row for row, cells in zip(self.head, self._folded_head, strict=True) if test(cells)), None
+        )
 
     def headings(self, row: Row) -> list[str]:
         """A header's cells. Between spaces, a comment sign or a unit in brackets is no column of its own."""
@@ -138,8 +145,8 @@ class Table:
     ) -> Rows:
         """These columns of the rows below line `after`, up to a line that matches `until`.
 
-        A row with values beyond `width` cells is refused, since its columns have probably shifted. Rows that
-        are blank in all the columns asked for, comments and repeats of `header` are left out.
+        A row with values beyond `width` cells is refused, since its columns have probably shifted. Empty
+        rows, comments and repeats of `header` are left out.
         With `ragged`, a row may leave off empty cells at its end.
         """
         sample = [
@@ -159,13 +166,15 @@ class Table:
 
     def _first_lines(self, skip: int) -> dict[int, str]:
         lines: dict[int, str] = {}
+        size = 0
         with open_text(self.path) as file:
             for _ in range(skip):
                 file.readline()
             for number in range(skip + 1, skip + 100 * HEAD_ROWS):
                 line = self._rest_of_line(file)
-                if not line or len(lines) == HEAD_ROWS:
+                if not line or len(lines) == HEAD_ROWS or (len(lines) > 20 and size > BLOCK):
                     break
+                size += len(line)
                 if line.strip() and not line.startswith(_FENCE):
                     lines[number] = line.rstrip("\n").replace("\0", "")
         return lines
@@ -173,7 +182,9 @@ class Table:
     def _rest_of_line(self, file: TextIO) -> str:
         line = file.readline(MAX_LINE)
         if len(line) == MAX_LINE:
-            raise InputError(f"{self.path} has a line of over 1 MB, so it is no table: check the name")
+            raise InputError(
+                f"{self.path} has a line of over {MAX_LINE >> 20} MB, so it is no table: check the name"
+            )
         return line
 
     def _blocks(self, after: int, until: re.Pattern[str] | None) -> Iterator[tuple[int, str]]:
@@ -181,17 +192,27 @@ class Table:
             for _ in range(after):
                 file.readline()
             line = after + 1
-            while block := file.read(_BLOCK):
+            ahead = file.read(BLOCK)
+            while block := ahead:
                 block += self._rest_of_line(file)
                 for _ in range(HEAD_ROWS):  # A quoted cell may hold line breaks.
                     if '"' not in block or block.count('"') % 2 == 0:
                         break
                     block += self._rest_of_line(file)
                 end = until.search("\n" + block) if until else None
+                if not (ahead := file.read(BLOCK)):
+                    block = self._without_totals(block)
                 yield line, (block[: end.start()] if end else block).replace("\0", "")
                 if end:
                     return
                 line += block.count("\n")
+
+    def _without_totals(self, last_block: str) -> str:
+        rest, _, last_line = last_block.rstrip().rpartition("\n")
+        if (totals := _TOTALS.match(last_line)) and totals[0] not in rest:
+            log.warning("%s: the last row holds totals, and was left out", self.path)
+            return rest + "\n"
+        return last_block
 
     def _at_once(self, block: str, first_line: int, request: _Request) -> Rows | None:
         """None unless the block is a plain grid."""
@@ -226,7 +247,8 @@ class Table:
         if "'" in block:
             texts = np.array([unguard_text(cell) for cell in texts.flat], dtype=str).reshape(texts.shape)
         texts[texts == _EMPTY] = ""
-        return _without_blanks(Rows(first_line + np.arange(len(grid)), grid["numbers"], texts))
+        rows = Rows(first_line + np.arange(len(grid)), grid["numbers"], texts)
+        return None if rows.blank().any() else rows
 
     def _by_cell(self, block: str, first_line: int, request: _Request) -> Rows:
         lines, numbers, texts = [], [], []
@@ -257,12 +279,10 @@ class Table:
                 raise self.error(
                     line, f"a name is over {MAX_TEXT} characters: shorten it, or close its quotes"
                 )
-        return _without_blanks(
-            Rows(
-                np.array(lines, dtype=np.int64),
-                np.array(numbers, dtype=float).reshape(len(lines), len(request.numbers)),
-                np.array(texts, dtype=str).reshape(len(lines), len(request.texts)),
-            )
+        return Rows(
+            np.array(lines, dtype=np.int64),
+            np.array(numbers, dtype=float).reshape(len(lines), len(request.numbers)),
+            np.array(texts, dtype=str).reshape(len(lines), len(request.texts)),
         )
 
     def _records(self, block: str, line: int) -> Iterator[Row]:
@@ -296,8 +316,3 @@ def _is_data(cells: list[str], request: _Request) -> bool:
     if re.fullmatch(r"#[A-Z/0]+[!?]?", cells[0].strip()) and len(cells) > 1:  # A spreadsheet's #VALUE!
         return 0 in request.numbers + request.texts
     return 0 in request.texts and len(cells) == len(request.header)
-
-
-def _without_blanks(rows: Rows) -> Rows:
-    filled = ~np.isnan(rows.numbers).all(axis=1) | (rows.texts != "").any(axis=1)
-    return rows if filled.all() else Rows(*(column[filled] for column in rows))

@@ -65,7 +65,8 @@ def open_text(path: Path) -> Iterator[TextIO]:
         encoding = _encoding(file.read(_SAMPLE_BYTES), path)
         file.seek(0)
         errors = "bbtrain_windows_text" if encoding == "utf-8-sig" else "replace"
-        yield io.TextIOWrapper(file, encoding, errors)
+        with io.TextIOWrapper(file, encoding, errors) as text:
+            yield text
 
 
 def read_text(path: Path, max_characters: int) -> str:

@@ -27,9 +27,12 @@ def _is_time(cell: str) -> bool:
 def _open(path: Path) -> Table:
     table = Table(path)
     first, last = table.head[0].cells, table.head[-1].cells
-    if table.separator == "," and len(first) == 1 and len(last) == 2 and find_time_column(first):
-        return Table(path, ";")  # One column, so the comma is a decimal one.
-    return table
+    one_heading = len(first) == 1 and len(last) == 2 and find_time_column(first)
+    # Whole seconds that repeat are no frame numbers, and up to six digits after them are no nanoseconds.
+    fractions = all(re.fullmatch(r"\d+(,\d{1,6})?", ",".join(row.cells)) for row in table.head)
+    repeats = len({row.cells[0] for row in table.head}) < len(table.head)
+    decimal_commas = table.separator == "," and (one_heading or (fractions and repeats))
+    return Table(path, ";") if decimal_commas else table
 
 
 def _unnamed_time_column(table: Table, first: Row) -> int:

@@ -16,7 +16,8 @@ from bbtrain.datasets.importers.source import (
     label_table,
     posed_cuboids,
 )
-from bbtrain.formats.camera_info import bare, checked_camera
+from bbtrain.formats.camera_info import checked_camera
+from bbtrain.formats.cells import bare
 from bbtrain.formats.errors import InputError
 from bbtrain.formats.frames import image_files, numbered_images
 from bbtrain.formats.rigid import invert, pose_from_rotation

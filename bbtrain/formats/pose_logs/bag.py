@@ -10,6 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from bbtrain.formats.bags import Bag, stamp_of
+from bbtrain.formats.clock import stamps_or_receipt
 from bbtrain.formats.pose_logs.samples import Bodies
 from bbtrain.formats.trajectory import Trajectory
 
@@ -84,8 +85,9 @@ def read(bag: Bag, wanted: str | None = None) -> Bodies:
     for topic, recorded, message in tqdm(bag.messages(topics), bag.path.name, total, leave=False, delay=2):
         if unpack := unpackers.get(message.__msgtype__):
             for suffix, stamped, pose in unpack(message):
-                samples[topic + suffix].extend((stamp_of(stamped, recorded), *pose))
-    tables = {name: np.frombuffer(values).reshape(-1, 8) for name, values in samples.items()}
+                samples[topic + suffix].extend((stamp_of(stamped), recorded, *pose))
+    tables = {name: np.frombuffer(values).reshape(-1, 9) for name, values in samples.items()}
     return {
-        name: Trajectory.from_samples(rows[:, 0], rows[:, 1:4], rows[:, 4:]) for name, rows in tables.items()
+        name: Trajectory.from_samples(stamps_or_receipt(rows[:, 0], rows[:, 1]), rows[:, 2:5], rows[:, 5:])
+        for name, rows in tables.items()
     }

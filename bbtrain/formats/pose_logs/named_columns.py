@@ -5,8 +5,8 @@ import re
 
 import numpy as np
 
-from bbtrain.formats.cells import folded, is_number
-from bbtrain.formats.clock import PER_SECOND, find_time_column, name_and_unit, to_seconds
+from bbtrain.formats.cells import composed_names, folded, is_number
+from bbtrain.formats.clock import PER_SECOND, find_time_column, name_and_unit, stamps_or_receipt, to_seconds
 from bbtrain.formats.errors import InputError
 from bbtrain.formats.pose_logs.headings import PoseColumns, find_poses, split_unit
 from bbtrain.formats.pose_logs.samples import (
@@ -70,7 +70,10 @@ class _Log:
         self.units = [
             split_unit(h)[1] or (u if u in known else "") for h, u in zip(header.cells, stated, strict=True)
         ]
-        self.clock = find_time_column(header.cells)
+        unstamped = [
+            h if "header" not in name else "" for h, name in zip(header.cells, self.names, strict=True)
+        ]
+        self.clock = find_time_column(unstamped)
         numbers = {self.clock[0]} if self.clock else set()
         for pose in self.poses:
             numbers |= {*pose.position, *pose.rotation, *self._stamp_columns(pose)}
@@ -93,7 +96,11 @@ class _Log:
             times, positions, quaternions, angles = self._samples(pose)
             column = self._name_column(pose)
             own_name = UNNAMED if len(self.poses) == 1 else self._prefix_as_written(pose)
-            owners = np.full(len(times), "") if column is None else self.texts[column]
+            owners = (
+                np.full(len(times), "")
+                if column is None
+                else composed_names(self.texts[column], self.table.path)
+            )
             if len(names := np.unique(owners)) > MAX_BODIES:
                 raise InputError(
                     f"{self.table.path} names over {MAX_BODIES} bodies: rename the column of names"
@@ -150,7 +157,7 @@ class _Log:
                 stamps = self._seconds(whole)
             case _:
                 stamps = np.zeros(1)
-        return stamps if received is None else np.where(stamps == 0, received, stamps)
+        return stamps if received is None else stamps_or_receipt(stamps, received)
 
     def _samples(self, pose: PoseColumns) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         scales = [unit_factor(METRES, self.units[column] or "m", self.table) for column in pose.position]

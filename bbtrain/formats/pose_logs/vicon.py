@@ -1,5 +1,6 @@
 """The CSV export of Vicon Tracker and Nexus: sections of title, rate, names, columns, units and frames."""
 
+import logging
 import re
 from collections import Counter
 from itertools import pairwise
@@ -26,6 +27,8 @@ _NEXT_SECTION = re.compile(r'\n"?(Objects|Segments|Trajectories|Devices|Joints|M
 _LABEL = re.compile(
     r"((?P<frame>global|local) (angle|pose)\s*)?(\((?P<kind>[^)]*)\)\s*)?(?P<name>.*)", re.IGNORECASE
 )
+
+log = logging.getLogger(__name__)
 
 
 class _Body(NamedTuple):
@@ -90,7 +93,9 @@ def read(table: Table) -> Bodies:
     width, axes = len(header.cells), [folded(cell) for cell in header.cells]
     above = [row for row in table.head if row.line < header.line]
     rate = _rate(table, above)
-    found = _bodies(padded(None if is_number(above[-1].cells[0]) else above[-1], width), axes)
+    labelled = [row for row in above if len(row.cells) > 2 and not row.cells[0] and any(row.cells[2:])]
+    names = max(reversed(labelled), key=lambda row: ":" in "".join(row.cells), default=None)
+    found = _bodies(padded(names, width), axes)
     if not found:
         raise InputError(
             f"{table.path} has no body with RX, RY, RZ, TX, TY and TZ: export rotations and translations"
@@ -112,6 +117,10 @@ def read(table: Table) -> Bodies:
                 order = kind[-3:] if sorted(kind[-3:]) == list("xyz") else "xyz"
                 quaternions = from_euler(order, radians[:, ["xyz".index(axis) for axis in order]])
             else:
+                if not kind and folded(units[columns[3]]).startswith("deg"):
+                    log.warning(
+                        "%s: the angles of %s are read as helical ones, not as Euler's", table.path, name
+                    )
                 quaternions = from_rotation_vectors(radians)
         add_body(bodies, name, tracked(times, positions, quaternions, angles))
         start += len(columns)

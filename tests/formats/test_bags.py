@@ -1,0 +1,146 @@
+from contextlib import contextmanager
+
+import cv2
+import numpy as np
+import pytest
+from rosbags import rosbag1, rosbag2
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
+from bbtrain.formats.bag_frames import open_bag_frames
+from bbtrain.formats.calibrations import read_camera
+from bbtrain.formats.errors import InputError
+from bbtrain.formats.pose_logs.reader import read_pose_log
+
+KINDS = ["ros1", "sqlite3", "mcap"]
+OWN_TYPES = {
+    "tf2_msgs/msg/TFMessage": "geometry_msgs/TransformStamped[] transforms",
+    "lab_msgs/msg/Body": "string name\ngeometry_msgs/Pose pose",
+    "lab_msgs/msg/Bodies": "std_msgs/Header header\nlab_msgs/Body[] bodies",
+}
+RECORDED = 50.0
+XYZ, XYZW = {"x": 1.0, "y": 2.0, "z": 3.0}, {"x": 0.0, "y": 0.6, "z": 0.0, "w": 0.8}
+POSE, TRANSFORM = {"position": XYZ, "orientation": XYZW}, {"translation": XYZ, "rotation": XYZW}
+HEADER = {"stamp": {"sec": 7, "nanosec": 250_000_000}}
+
+
+def build(store, name, given):
+    """A message with these fields, and zeros elsewhere. Case is ignored, as ROS 1 and 2 differ in it."""
+    fields = {}
+    for field, (_, detail) in store.fielddefs[name][1]:
+        value = given.get(field.lower())
+        if isinstance(detail, str):
+            value = build(store, detail, value or {})
+        elif isinstance(detail[0], str):
+            value = value or {"string": "", "bool": False}.get(detail[0], 0)
+        elif isinstance(item := detail[0][1], str):
+            value = [build(store, item, entry) for entry in value or []]
+        else:
+            value = np.array([0] * detail[1] if value is None else value, dtype=item[0])
+        fields[field] = value
+    return store.types[name](**fields)
+
+
+@contextmanager
+def new_bag(path, kind):
+    store = get_typestore(Stores.ROS1_NOETIC if kind == "ros1" else Stores.ROS2_HUMBLE)
+    for name, definition in OWN_TYPES.items():
+        store.register(get_types_from_msg(definition, name))
+    if kind == "ros1":
+        writer, serialize = rosbag1.Writer(path), store.serialize_ros1
+    else:
+        plugin = rosbag2.StoragePlugin[kind.upper()]
+        writer, serialize = rosbag2.Writer(path, version=9, storage_plugin=plugin), store.serialize_cdr
+
+    def write(topic, name, **fields):
+        connection = writer.add_connection(topic, name, typestore=store)
+        writer.write(connection, int(RECORDED * 1e9), serialize(build(store, name, fields), name))
+
+    with writer:
+        yield write
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_message_that_holds_a_pose_is_a_body(tmp_path, kind):
+    moved = {"header": HEADER, "child_frame_id": "quad", "transform": TRANSFORM}
+    with new_bag(tmp_path / "flight", kind) as write:
+        write("/stamped", "geometry_msgs/msg/PoseStamped", header=HEADER, pose=POSE)
+        write(
+            "/covariance", "geometry_msgs/msg/PoseWithCovarianceStamped", header=HEADER, pose={"pose": POSE}
+        )
+        write("/odom", "nav_msgs/msg/Odometry", header=HEADER, pose={"pose": POSE})
+        write("/transform", "geometry_msgs/msg/TransformStamped", **moved)
+        write("/tf", "tf2_msgs/msg/TFMessage", transforms=[moved, moved | {"child_frame_id": "rig"}])
+        write("/array", "geometry_msgs/msg/PoseArray", header=HEADER, poses=[POSE])
+        write("/lab", "lab_msgs/msg/Bodies", header=HEADER, bodies=[{"name": "wand", "pose": POSE}])
+        write("/plain", "geometry_msgs/msg/Pose", **POSE)
+        write("/unstamped", "geometry_msgs/msg/PoseStamped", pose=POSE)
+        write("/tf_static", "tf2_msgs/msg/TFMessage", transforms=[moved])
+        write("/lost", "geometry_msgs/msg/PoseStamped", header=HEADER)
+        write("/imu", "sensor_msgs/msg/Imu", header=HEADER, orientation=XYZW)
+    bodies = read_pose_log(tmp_path / "flight")
+    stamped = [
+        "/stamped",
+        "/covariance",
+        "/odom",
+        "/transform",
+        "/tf:quad",
+        "/tf:rig",
+        "/array:0",
+        "/lab:wand",
+    ]
+    times = dict.fromkeys(stamped, 7.25) | dict.fromkeys(["/plain", "/unstamped"], RECORDED)
+    assert {name: body.times.item() for name, body in bodies.items()} == times
+    for body in bodies.values():
+        np.testing.assert_allclose(np.hstack([body.positions, body.quaternions]), [[1, 2, 3, 0, 0.6, 0, 0.8]])
+
+
+BGR = np.full((8, 8, 3), [200, 100, 30], dtype=np.uint8)
+RAW = {
+    "bgr8": BGR,
+    "rgb8": BGR[..., ::-1],
+    "rgba8": cv2.cvtColor(BGR, cv2.COLOR_BGR2RGBA),
+    "bgr16": BGR.astype("<u2") * 256,
+    "bayer_rggb8": np.tile(np.uint8([[30, 100], [100, 200]]), (4, 4)),
+    "bayer_gbrg8": np.tile(np.uint8([[100, 200], [30, 100]]), (4, 4)),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_frames_and_their_calibration(tmp_path, kind):
+    with new_bag(tmp_path / "flight", kind) as write:
+        for encoding, pixels in RAW.items():
+            rows = np.pad(pixels.copy().view(np.uint8).reshape(8, -1), [(0, 0), (0, 4)])
+            layout = {"width": 8, "height": 8, "step": rows.shape[1], "encoding": encoding}
+            write(f"/{encoding}", "sensor_msgs/msg/Image", header=HEADER, data=rows.ravel(), **layout)
+        for topic, data in (("/png", cv2.imencode(".png", BGR)[1].ravel()), ("/broken", [1, 2, 3])):
+            write(topic, "sensor_msgs/msg/CompressedImage", header=HEADER, format="png", data=data)
+        lens = {"k": [9, 0, 4, 0, 9, 4, 0, 0, 1], "d": [0.1, 0, 0, 0], "distortion_model": "equidistant"}
+        write("/info", "sensor_msgs/msg/CameraInfo", width=8, height=8, **lens)
+    for topic in [*RAW, "png"]:
+        (frame,) = open_bag_frames(tmp_path / "flight", topic)
+        assert frame.time == 7.25
+        np.testing.assert_array_equal(frame.image, BGR, err_msg=topic)
+    assert [frame.image for frame in open_bag_frames(tmp_path / "flight", "/broken")] == [None]
+    with pytest.raises(InputError, match="choose among /bgr8"):
+        open_bag_frames(tmp_path / "flight", "/camera")
+    camera = read_camera(tmp_path / "flight")
+    assert (camera.size, camera.fx, camera.model, camera.distortion) == (
+        (8, 8),
+        9,
+        "equidistant",
+        (0.1, 0, 0, 0),
+    )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_bag_without_its_index_file_is_read_and_a_cut_one_is_refused(tmp_path, kind):
+    with new_bag(tmp_path / "flight", kind) as write:
+        write("/pose", "geometry_msgs/msg/Pose", **POSE)
+    file = tmp_path / "flight"
+    if kind != "ros1":
+        (file / "metadata.yaml").unlink()
+        (file,) = file.iterdir()
+    assert list(read_pose_log(tmp_path / "flight")) == list(read_pose_log(file)) == ["/pose"]
+    file.write_bytes(file.read_bytes()[:300])
+    with pytest.raises(InputError, match="cannot be read as a bag"):
+        read_pose_log(file)
