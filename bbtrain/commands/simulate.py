@@ -7,6 +7,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from bbtrain.commands.closing import announce
 from bbtrain.formats.output import staged_folder
+from bbtrain.simulation.preview import PREVIEW, write_preview
 from bbtrain.simulation.scene import Scene
 from bbtrain.simulation.simulate import simulate
 
@@ -17,5 +18,6 @@ def run(config: DictConfig) -> None:
     out = Path(config.out)
     with staged_folder(out) as folder:
         recordings = simulate(scene, folder, config.seed, backgrounds, flights, config.workers)
+        write_preview(folder / PREVIEW, recordings)
     print(f"Simulated {len(recordings)} recordings of {scene.frames} frames.")
-    announce([out], "label", recording=out, out=f"{out}_dataset")
+    announce([out, out / PREVIEW], "label", recording=out, out=f"{out}_dataset")

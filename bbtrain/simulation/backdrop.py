@@ -1,4 +1,4 @@
-"""What lies behind the vehicles: a picture at infinity that turns with the camera, and a ground plane for cars."""
+"""What lies behind the vehicles: a picture at infinity, and a ground plane for cars."""
 
 import math
 from collections.abc import Sequence
@@ -41,12 +41,18 @@ class Ground:
 
     def descent(self, rays: PixelRays, world_from_camera: np.ndarray) -> np.ndarray:
         """How far each pixel's ray falls for a unit of depth."""
-        return rays.upsampled(rays.coarse @ -world_from_camera[2, :3].astype(np.float32) / rays.coarse[..., 2])
+        return rays.upsampled(
+            rays.coarse @ -world_from_camera[2, :3].astype(np.float32) / rays.coarse[..., 2]
+        )
 
-    def draw(self, image: np.ndarray, rays: PixelRays, world_from_camera: np.ndarray, descent: np.ndarray) -> None:
+    def draw(
+        self, image: np.ndarray, rays: PixelRays, world_from_camera: np.ndarray, descent: np.ndarray
+    ) -> None:
         rotation, eye = world_from_camera[:3, :3], world_from_camera[:3, 3]
         under = (eye[:2] / self.texel + self.origin) % SIZE
-        to_texels = np.vstack([eye[2] / self.texel * rotation[:2] - np.outer(under, rotation[2]), -rotation[2]])
+        to_texels = np.vstack(
+            [eye[2] / self.texel * rotation[:2] - np.outer(under, rotation[2]), -rotation[2]]
+        )
         to_tiles = to_texels / [[SIZE], [SIZE], [1]]
         on_ground = (descent > 1 / self.reach).view(np.uint8)
         for top in range(0, len(image), STRIP):
@@ -57,7 +63,9 @@ class Ground:
             footprint = eye[2] / self.texel / rays.camera.fx / slope**1.5
             tile = self.levels[min(max(round(math.log2(footprint)), 0), len(self.levels) - 1)]
             places = cv2.perspectiveTransform(rays.slopes[rows], to_tiles)
-            places = (places - np.floor(places)) * (len(tile) - 1)  # OpenCV's own wrapping is ten times slower.
+            places = (places - np.floor(places)) * (
+                len(tile) - 1
+            )  # OpenCV's own wrapping is ten times slower.
             cv2.copyTo(cv2.remap(tile, places, None, cv2.INTER_LINEAR), on_ground[rows], image[rows])
 
 
@@ -79,7 +87,9 @@ class Backdrop:
         azimuth = (np.arctan2(y, x) - heading + np.pi) % (2 * np.pi) - np.pi + heading
         places = self.centre - self.density * np.stack([azimuth, np.arcsin(z.clip(-1, 1))], axis=-1)
         last = np.array(self.picture.shape[1::-1]) - 1.01
-        places = rays.upsampled(np.abs((places + last) % (2 * last) - last).astype(np.float32))  # Mirror tiling.
+        places = rays.upsampled(
+            np.abs((places + last) % (2 * last) - last).astype(np.float32)
+        )  # Mirror tiling.
         if self.ground is None:
             image = cv2.remap(self.picture, places, None, cv2.INTER_LINEAR)
         else:
@@ -110,7 +120,7 @@ class Scenery:
         """A backdrop centred on this view."""
         source = None
         if self.photographs and rng.random() >= GENERATED_SHARE:
-            path = self.photographs[rng.integers(len(self.photographs))]
+            path = self.photographs[int(rng.integers(len(self.photographs)))]
             source, picture = path.name, photograph(path)
         else:
             picture = generated_view(*self.key, 0, int(rng.integers(GENERATED_VIEWS)))

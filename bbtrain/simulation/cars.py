@@ -46,7 +46,9 @@ def random_car(rng: np.random.Generator) -> Mesh:
     builder = MeshBuilder(floors=[style.wheel * 1.01, belt])
     for x in axles:
         for side in (1, -1):
-            rings = [_disc(x, side * (style.width / 2 - inset), style.wheel, style.wheel) for inset in (0, 0.05)]
+            rings = [
+                _disc(x, side * (style.width / 2 - inset), style.wheel, style.wheel) for inset in (0, 0.05)
+            ]
             builder.loft(rings, Material.DARK)
     _add_body(builder, rng, style, sill, belt)
     _add_wheel_faces(builder, rng, style, axles, sill)
@@ -111,11 +113,17 @@ def _add_wheel_faces(
     arches = np.array([_disc(*place, 1.17 * style.wheel) for place in places])
     arches[..., 2] = arches[..., 2].clip(min=sill)
     builder.decal(arches, Material.DARK)
-    for share, material in ((1, Material.DARK), (rng.uniform(0.58, 0.74), Material.METAL), (0.2, Material.TRIM)):
+    for share, material in (
+        (1, Material.DARK),
+        (rng.uniform(0.58, 0.74), Material.METAL),
+        (0.2, Material.TRIM),
+    ):
         builder.decal([_disc(*place, share * style.wheel) for place in places], material)
 
 
-def _add_cabin(builder: MeshBuilder, rng: np.random.Generator, style: Style, belt: float, panelled: bool) -> None:
+def _add_cabin(
+    builder: MeshBuilder, rng: np.random.Generator, style: Style, belt: float, panelled: bool
+) -> None:
     half = style.width / 2
     back, front = -0.5 + style.boot, 0.53 - style.bonnet
     roof_back, roof_front = back + style.rear_window, front - style.windscreen
@@ -130,7 +138,9 @@ def _add_cabin(builder: MeshBuilder, rng: np.random.Generator, style: Style, bel
     builder.decal(patch(walls[BACK], (0.03, 0.97), (rng.uniform(0.1, 0.3), 0.92)), Material.GLASS)
     edges = np.linspace(0, rng.uniform(0.88, 0.98), 3 if front - back < 0.66 else 4)
     pillar = rng.uniform(0.015, 0.05)
-    for start, end in list(zip(edges[:-1] + 0.01, edges[1:] - pillar, strict=True))[: 1 if panelled else None]:
+    for start, end in list(zip(edges[:-1] + 0.01, edges[1:] - pillar, strict=True))[
+        : 1 if panelled else None
+    ]:
         left = patch(walls[LEFT], (start, end), (0.06, 0.92))
         builder.decal([left, left * [1, -1, 1]], Material.GLASS)
     for side in (1, -1):  # Mirrors, folded in: the box is that of the body.

@@ -28,7 +28,7 @@ class Flight:
 
     @cached_property
     def top_speed(self) -> float:
-        times = np.arange(*self.trajectory.times[[0, -1]], 0.1)
+        times = np.arange(self.trajectory.times[0], self.trajectory.times[-1], 0.1)
         positions = self.trajectory.at(times, LONGEST_GAP)[:, :3, 3]
         return float(np.linalg.norm(np.diff(positions, axis=0), axis=1).max(initial=0) / 0.1)
 
@@ -45,7 +45,9 @@ def flight_files(folder: Path) -> list[Path]:
     found = [path for path in sorted(folder.glob("*")) if path.suffix.lower() in (".txt", ".tum")]
     files = [path for path in found if not path.name.lower().startswith(NOT_FLIGHTS)]
     if not files:
-        raise InputError(f"{folder} is not a folder of flights: TUM poses in .txt files, z up, thrust along z")
+        raise InputError(
+            f"{folder} is not a folder of flights: TUM poses in .txt files, z up, thrust along z"
+        )
     return files
 
 
@@ -53,5 +55,7 @@ def flight_files(folder: Path) -> list[Path]:
 def read_flight(path: Path) -> Flight:
     trajectory = read_tum(path)
     if (gap := np.diff(trajectory.times).max(initial=0)) > LONGEST_GAP:
-        raise InputError(f"{path} has a gap of {gap:.2f} s; cut it there, since a replayed flight must be whole")
+        raise InputError(
+            f"{path} has a gap of {gap:.2f} s; cut it there, since a replayed flight must be whole"
+        )
     return Flight(path.name, trajectory)

@@ -1,4 +1,4 @@
-"""Vehicles as convex parts with flat faces, which can be painted in the right order without a depth buffer."""
+"""Vehicles as convex parts with flat faces, which can be painted in order without a depth buffer."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -50,7 +50,7 @@ class MeshBuilder:
         self._part_centre = np.zeros(3)
 
     def loft(self, rings: ArrayLike, material: Material) -> np.ndarray:
-        """Start a convex part skinned over rings [count, points, 3]. Returns its quads [count - 1, points, 4, 3]."""
+        """Start a convex part skinned over rings [n, points, 3]. Returns its quads [n - 1, points, 4, 3]."""
         rings = np.asarray(rings, float)
         self._part_centre = rings.mean((0, 1))
         following = np.concatenate([rings[:, 1:], rings[:, :1]], axis=1)
@@ -59,7 +59,9 @@ class MeshBuilder:
         self.decal(rings[[0, -1]], material)
         return quads
 
-    def rod(self, start: ArrayLike, end: ArrayLike, width: float, material: Material, height: float = 0) -> None:
+    def rod(
+        self, start: ArrayLike, end: ArrayLike, width: float, material: Material, height: float = 0
+    ) -> None:
         """A bar of rectangular section, square unless it has a `height`."""
         ends = np.array([start, end], float)
         x, y, z = (ends[1] - ends[0]) / np.linalg.norm(ends[1] - ends[0])
@@ -69,7 +71,9 @@ class MeshBuilder:
         section = SQUARE @ np.array([across * width, upward * (height or width)]) / 2
         self.loft(ends[:, None] + section, material)
 
-    def stack(self, centre: ArrayLike, outline: np.ndarray, levels: ArrayLike, material: Material) -> np.ndarray:
+    def stack(
+        self, centre: ArrayLike, outline: np.ndarray, levels: ArrayLike, material: Material
+    ) -> np.ndarray:
         """An upright part: a level outline [points, 2] at each (height, scale) of `levels`."""
         rings = [level_polygon(outline * scale, height) for height, scale in np.asarray(levels)]
         return self.loft(np.array(rings) + np.asarray(centre), material)

@@ -29,8 +29,9 @@ def write_motive(path: Path, times: np.ndarray, rate: float, bodies: dict[str, n
         poses = turn.T @ poses @ turn
         columns += [quaternion_of(poses), 1000 * poses[:, :3, 3]]
     header = [
-        f"Format Version,1.23,Take Name,{path.parent.name},Take Notes,simulated,Capture Frame Rate,{rate:.6f},"
-        f"Export Frame Rate,{rate:.6f},Total Frames in Take,{len(times)},Total Exported Frames,{len(times)},"
+        f"Format Version,1.23,Take Name,{path.parent.name},Take Notes,simulated,"
+        f"Capture Frame Rate,{rate:.6f},Export Frame Rate,{rate:.6f},"
+        f"Total Frames in Take,{len(times)},Total Exported Frames,{len(times)},"
         "Rotation Type,Quaternion,Length Units,Millimeters,Coordinate Space,Global",
         "",
         ",Type" + ",Rigid Body" * 7 * count,

@@ -30,12 +30,14 @@ class Wave:
     @classmethod
     def random(cls, rng: np.random.Generator, reach: ArrayLike, rate: float) -> "Wave":
         """It stays within `reach` [axes] of zero, and turns at about `rate` radians a second."""
-        amplitudes = np.outer([0.5, 0.35, 0.15], reach)
+        amplitudes = np.outer([0.5, 0.35, 0.15], np.asarray(reach))
         rates = rate * np.array([[0.6], [1], [1.7]]) * rng.uniform(0.8, 1.25, amplitudes.shape)
         return cls(amplitudes, rates, rng.uniform(0, 2 * np.pi, amplitudes.shape))
 
     def __add__(self, other: "Wave") -> "Wave":
-        return Wave(*(np.vstack(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return Wave(
+            *(np.vstack(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
     def __call__(self, times: np.ndarray, derivative: int = 0) -> np.ndarray:
         angles = times[:, None, None] * self.rates + self.phases + derivative * np.pi / 2
@@ -79,7 +81,7 @@ def flown(rng: np.random.Generator, centre: np.ndarray, path: Wave) -> Motion:
 def driven(
     rng: np.random.Generator, centre: np.ndarray, heading: float, speed: float, unrest: float, seconds: float
 ) -> Motion:
-    """A car that moves along its own x axis, and is at `centre` half way. With no `unrest` it holds its course."""
+    """A car that moves along its own x axis, through `centre` half way. `unrest` varies speed and course."""
     grid, changes = time_grid(seconds), Wave.random(rng, unrest * np.array([0.4, 0.35 * speed]), 0.5)
     yaw, pace = (np.array([heading, speed]) + changes(grid)).T
     velocity = pace[:, None] * np.column_stack([np.cos(yaw), np.sin(yaw), np.zeros_like(yaw)])

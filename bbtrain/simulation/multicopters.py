@@ -1,11 +1,21 @@
-"""Random multicopters. Their rotors stand in rows along the box's sides, so a picture fixes it up to a quarter turn.
+"""Random multicopters.
 
+Their rotors stand in rows along the box's sides, so a picture fixes the box up to a quarter turn.
 Dimensions are in units of a corner motor's distance from the centre along x. Arms lie at height 0.
 """
 
 import numpy as np
 
-from bbtrain.simulation.mesh import Material, Mesh, MeshBuilder, SQUARE, chamfered, circle, level_polygon, patch
+from bbtrain.simulation.mesh import (
+    SQUARE,
+    Material,
+    Mesh,
+    MeshBuilder,
+    chamfered,
+    circle,
+    level_polygon,
+    patch,
+)
 
 
 def random_multicopter(rng: np.random.Generator) -> Mesh:

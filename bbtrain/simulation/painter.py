@@ -116,7 +116,9 @@ def _shade(
     normals, cosine = normals * np.sign(cosine), np.abs(cosine)
     mirrored = 2 * cosine * normals - view
     surface = palette[mesh.materials[faces]]
-    lit = light.ambient * (0.8 + 0.25 * normals[:, 2:]) + light.direct * (normals @ light.sun).clip(0)[:, None]
+    lit = (
+        light.ambient * (0.8 + 0.25 * normals[:, 2:]) + light.direct * (normals @ light.sun).clip(0)[:, None]
+    )
     blotches = 0.12 * np.sin(mirrored @ light.surroundings.T).sum(1, keepdims=True)
     reflection = light.sky * (0.55 + 0.35 * np.tanh(4 * mirrored[:, 2:]) + blotches)
     reflection += 3 * light.direct * (mirrored @ light.sun).clip(0)[:, None] ** 20

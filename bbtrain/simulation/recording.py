@@ -1,4 +1,4 @@
-"""Save a shot as a lab would have: frames, a calibration, a mocap log and a recording file. Then the truth."""
+"""Save a shot as a lab would have (frames, a calibration and a mocap log), and its truth."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -55,7 +55,11 @@ def write_rig(rng: np.random.Generator, folder: Path, scene: Scene, shot: Shot) 
         targets.append(entry | {"pose": pose, "symmetry": kind.symmetry, "motion": kind.motion})
     logged = {name: measured(rng, scene, times, poses) for name, poses in bodies.items()}
     write_motive(folder / "mocap.csv", times + offset, scene.mocap_rate, logged)
-    return {"camera": camera, "mocap": {"file": "mocap.csv", "up": UP, "clock_offset": offset}, "targets": targets}
+    return {
+        "camera": camera,
+        "mocap": {"file": "mocap.csv", "up": UP, "clock_offset": offset},
+        "targets": targets,
+    }
 
 
 def write_truth(folder: Path, scene: Scene, shot: Shot, uncovered: np.ndarray) -> None:

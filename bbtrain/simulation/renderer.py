@@ -56,15 +56,24 @@ def render(
             backdrop = smeared(backdrop, pan_speeds[frame] * look.sensor.exposure)
         if anew:
             visited = places[frame, None] if restyle else places[:: len(places) // 16 + 1]
-            palettes = [_visible_palette(rng, vehicle, look.light, backdrop, path) for path in visited.swapaxes(0, 1)]
+            palettes = [
+                _visible_palette(rng, vehicle, look.light, backdrop, path) for path in visited.swapaxes(0, 1)
+            ]
         image, sprites = backdrop.copy(), {}
         for index in np.argsort(-depths[frame]).tolist():
-            actor, poses = actors[index], (world_from_objects[frame, index], camera_from_objects[frame, index])
+            actor, poses = (
+                actors[index],
+                (world_from_objects[frame, index], camera_from_objects[frame, index]),
+            )
             if vehicle.on_ground:
                 _cast_shadow(image, camera, camera_from_world[frame], poses[0], actor.sides, look)
-            smear = speeds[frame, index] * look.sensor.exposure + look.shake * actor.length / depths[frame, index]
+            smear = (
+                speeds[frame, index] * look.sensor.exposure + look.shake * actor.length / depths[frame, index]
+            )
             margin, spin = 2 + int(min(np.abs(smear).max(), LONGEST_SMEAR) / 2), rng.uniform(0, 2 * np.pi)
-            if sprite := paint(actor.mesh, palettes[index], actor.length, *poses, camera, look.light, spin, margin):
+            if sprite := paint(
+                actor.mesh, palettes[index], actor.length, *poses, camera, look.light, spin, margin
+            ):
                 sprites[index] = Sprite(smeared(sprite.pixels, smear), sprite.left, sprite.top)
         for sprite in sprites.values():
             sprite.paste(image)
@@ -86,7 +95,7 @@ def _random_look(
 def _visible_palette(
     rng: np.random.Generator, vehicle: Vehicle, light: Light, backdrop: np.ndarray, path: np.ndarray
 ) -> np.ndarray:
-    """Colours that show against the backdrop along most of a path [N, 2]: a label on nothing teaches nothing."""
+    """Colours that show against the backdrop along most of a path [N, 2], so that labels can be learned."""
     around = path[:, None] + 5 * circle(8)
     across, down = around.clip(0, np.array(backdrop.shape[1::-1]) - 1).astype(int).T
     behind = backdrop[down, across].mean(0) / 255
@@ -147,5 +156,5 @@ def _uncovered(sprites: dict[int, Sprite], targets: int, shape: tuple[int, ...])
         showing = cv2.multiply(alpha, clear[sprite.region], scale=1 / 255)
         if index < targets:
             shares[index] = cv2.sumElems(showing)[0] / max(cv2.sumElems(alpha)[0], 1)
-        clear[sprite.region] -= showing
+        clear[sprite.region] = cv2.subtract(clear[sprite.region], showing)
     return shares

@@ -82,7 +82,9 @@ class Scene:
                 raise InputError(f"scene.{key} is {value!r}; give {kind} from {low} to {high}")
         for key, choices in (("vehicle", tuple(VEHICLES)), ("staging", STAGINGS), ("video", (True, False))):
             if getattr(self, key) not in choices:
-                raise InputError(f"scene.{key} is {getattr(self, key)!r}; give {' or '.join(map(str, choices))}")
+                raise InputError(
+                    f"scene.{key} is {getattr(self, key)!r}; give {' or '.join(map(str, choices))}"
+                )
         if not re.fullmatch(r"\w[\w-]{0,63}", str(self.name)):
             raise InputError(f"scene.name is {self.name!r}; give up to 64 letters, digits, _ or -")
         if self.staging == "crossing" and self.vehicle != "drone":

@@ -35,7 +35,8 @@ def smeared(image: np.ndarray, shift: np.ndarray) -> np.ndarray:
     taps = np.linspace(-0.5, 0.5, 15)[:, None] * shift * min(1, LONGEST_SMEAR / length)
     reach = np.ceil(np.abs(taps).max(0))
     across, down = (
-        (1 - np.abs(taps[:, axis, None] - np.arange(-reach[axis], reach[axis] + 1))).clip(0) for axis in (0, 1)
+        (1 - np.abs(taps[:, axis, None] - np.arange(-reach[axis], reach[axis] + 1))).clip(0)
+        for axis in (0, 1)
     )
     kernel = down.T @ across
     kernel[kernel < 0.1 * kernel.max()] = 0  # OpenCV skips the zeros.
@@ -44,7 +45,9 @@ def smeared(image: np.ndarray, shift: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=4)
 def _noise(height: int, width: int, level: int) -> np.ndarray:
-    """A field about 128, larger than the frame. Cutting it at a random place is far cheaper than drawing anew."""
+    """A field about 128, larger than the frame. Cutting it at a random place is cheaper than drawing anew."""
     rng, shape = np.random.default_rng(level), (height + NOISE_SLACK, width + NOISE_SLACK)
-    field = 0.85 * rng.standard_normal((*shape, 1), np.float32) + 0.5 * rng.standard_normal((*shape, 3), np.float32)
+    field = 0.85 * rng.standard_normal((*shape, 1), np.float32) + 0.5 * rng.standard_normal(
+        (*shape, 3), np.float32
+    )
     return np.rint(128 + level * field).astype(np.uint8)

@@ -92,7 +92,11 @@ def shot_of(
     shake = Wave.random(rng, moving * (0.08 * half_view + [0, 0, 0.03]), 1.5)
     middle = np.broadcast_to((bearing.min(0) + bearing.max(0)) / 2, bearing.shape)
     for lag in (None, *PAN_LAGS):
-        aim = middle if lag is None else gaussian_filter1d(bearing, lag / (grid[1] - grid[0]), 0, mode="nearest")
+        aim = (
+            middle
+            if lag is None
+            else gaussian_filter1d(bearing, lag / (grid[1] - grid[0]), 0, mode="nearest")
+        )
         motion = camera_motion(position, CubicSpline(grid, aim + offset + shake(grid)))
         shot = Shot(camera, motion, not moving and lag is None, times)
         if shot.has_room_for(lead, whole=True):

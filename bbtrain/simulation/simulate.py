@@ -50,7 +50,9 @@ class Take:
         return f"{self.scene.name}_{self.split}_{self.index:04d}"
 
     def rng(self, purpose: str) -> np.random.Generator:
-        return np.random.default_rng([self.seed, *(zlib.crc32(text.encode()) for text in (self.name, purpose))])
+        return np.random.default_rng(
+            [self.seed, *(zlib.crc32(text.encode()) for text in (self.name, purpose))]
+        )
 
     def stage(self) -> Shot:
         scene, rng = self.scene, self.rng("staging")
@@ -71,7 +73,9 @@ class Take:
         uncovered, sources = [], {target.flight for target in shot.targets}
 
         def images() -> Iterator[np.ndarray]:
-            for frame in render(self.rng("looks"), shot, VEHICLES[scene.vehicle], scenery, scene.staging == "poses"):
+            for frame in render(
+                self.rng("looks"), shot, VEHICLES[scene.vehicle], scenery, scene.staging == "poses"
+            ):
                 uncovered.append(frame.uncovered)
                 sources.add(frame.photograph)
                 yield frame.image
@@ -79,7 +83,9 @@ class Take:
         keys = write_frames(folder, scene, images()) | write_rig(self.rng("mocap"), folder, scene, shot)
         write_yaml(folder / "recording.yaml", keys | {"split": self.split})
         write_truth(folder, scene, shot, np.array(uncovered))
-        (folder / "sources.txt").write_text("".join(f"{name}\n" for name in sorted(filter(None, sources))), "utf-8")
+        (folder / "sources.txt").write_text(
+            "".join(f"{name}\n" for name in sorted(filter(None, sources))), "utf-8"
+        )
         return folder
 
 
@@ -98,7 +104,9 @@ def simulate(
     takes = plan(scene, seed, backgrounds, flights)
     workers = min(workers or _cores(), len(takes), len(takes) * scene.frames // FRAMES_PER_WORKER)
     folders = []
-    with tqdm(total=len(takes) * scene.frames, desc=f"Simulating {scene.name}", unit="frame", disable=None) as bar:
+    with tqdm(
+        total=len(takes) * scene.frames, desc=f"Simulating {scene.name}", unit="frame", disable=None
+    ) as bar:
         for folder in _recorded(takes, out_folder, workers):
             folders.append(folder)
             bar.update(scene.frames)
@@ -116,7 +124,9 @@ def plan(scene: Scene, seed: int, backgrounds: Path | None = None, flights: Path
         if not (count := getattr(scene, split)):
             continue
         if backgrounds and not photographs[split]:
-            logger.warning("%s has too few photographs for the %s split, which gets generated ones.", backgrounds, split)
+            logger.warning(
+                "%s has too few photographs for the %s split, which gets generated ones.", backgrounds, split
+            )
         usable = [path for path in logs[split] if read_flight(path).seconds >= scene.seconds]
         if flights and replays and not usable:
             remedy = "shorten scene.seconds" if logs[split] else f"give three at least, or scene.{split}=0"
@@ -139,7 +149,9 @@ def _recorded(takes: list[Take], out_folder: Path, workers: int) -> Iterator[Pat
 def _photograph_files(folder: Path) -> list[Path]:
     names = image_files(folder) if folder.is_dir() else []
     if not names:
-        raise InputError(f"{folder} is not a folder of images; give one as backgrounds=, or leave the key out")
+        raise InputError(
+            f"{folder} is not a folder of images; give one as backgrounds=, or leave the key out"
+        )
     return [folder / name for name in names]
 
 

@@ -37,7 +37,8 @@ def generated_view(*key: int) -> np.ndarray:
     column = (255 * np.vstack([top * ramp, bottom * ramp])).clip(0, 255).astype(np.uint8)
     image = cv2.resize(column[:, None], (2 * SIZE, SIZE), interpolation=cv2.INTER_NEAREST)
     for _ in range(rng.integers(20, 120)):
-        x, y = rng.integers(2 * SIZE), horizon + rng.integers(30) if outdoors else rng.integers(SIZE)
+        x = int(rng.integers(2 * SIZE))
+        y = int(horizon + rng.integers(30) if outdoors else rng.integers(SIZE))
         width, height = np.exp(rng.uniform(2, 5, 2)).astype(int)
         colour, kind = (255 * _dull_colour(rng)).tolist(), rng.random()
         if kind < 0.4:
@@ -64,8 +65,10 @@ def generated_ground(*key: int) -> tuple[np.ndarray, ...]:
     colour = rng.uniform(0.2, 0.65) * rng.uniform(0.95, 1.05, 3) if rng.random() < 0.8 else _dull_colour(rng)
     image = np.full((SIZE, SIZE, 3), 255 * colour.clip(0, 1), np.uint8)
     for _ in range(rng.integers(3)):
-        row = rng.integers(SIZE)
-        verge = np.array([0.2, 0.45, 0.33]) * rng.uniform(0.5, 1.3) if rng.random() < 0.5 else _dull_colour(rng)
+        row = int(rng.integers(SIZE))
+        verge = (
+            np.array([0.2, 0.45, 0.33]) * rng.uniform(0.5, 1.3) if rng.random() < 0.5 else _dull_colour(rng)
+        )
         image[row : row + rng.integers(20, 130)] = 255 * verge.clip(0, 1)
     for row in range(0, SIZE, rng.integers(70, 260)):
         dash = rng.choice([64, 128, SIZE])

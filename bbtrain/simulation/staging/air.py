@@ -72,7 +72,9 @@ def _flying(rng: np.random.Generator, role: Role, camera: Camera, centre: np.nda
     return Actor(role.mesh, role.length, flown(rng, centre, path))
 
 
-def _replaying(rng: np.random.Generator, scene: Scene, role: Role, centre: np.ndarray, flight: Flight) -> Actor:
+def _replaying(
+    rng: np.random.Generator, scene: Scene, role: Role, centre: np.ndarray, flight: Flight
+) -> Actor:
     return Actor(role.mesh, role.length, flight.replay(rng, centre, scene.seconds), flight.name)
 
 

@@ -27,7 +27,9 @@ def stage_crossing(rng: np.random.Generator, scene: Scene) -> Shot:
     for index, role in enumerate(roles):
         distance = role.distance(camera)
         phase = start + index * 2 * np.pi / max(len(roles), 3)
-        across = Wave(np.array([[0, sweep * distance, 0]]), np.full((1, 3), SWEEP_RATE), np.full((1, 3), phase))
+        across = Wave(
+            np.array([[0, sweep * distance, 0]]), np.full((1, 3), SWEEP_RATE), np.full((1, 3), phase)
+        )
         reach = role.length * np.array([1.2, 0.25, 0.4])
         weave = Wave.random(rng, reach, np.sqrt(rng.uniform(2.5, 5) / reach[0]).clip(max=3))
         centre = EYE + np.array([distance, 0, 0])

@@ -38,7 +38,9 @@ def stage_poses(rng: np.random.Generator, scene: Scene) -> Shot:
     return shot
 
 
-def _posed_actor(rng: np.random.Generator, shot: Shot, role: Role, eye: np.ndarray, place: np.ndarray) -> Actor:
+def _posed_actor(
+    rng: np.random.Generator, shot: Shot, role: Role, eye: np.ndarray, place: np.ndarray
+) -> Actor:
     ray, distance = shot.ray_to(place), role.distance(shot.camera)
     centre = spot_on_ground(role, eye, ray, distance) if role.on_ground else eye + distance * ray
     reach = 0.2 * role.length * np.array([1, 1, not role.on_ground])

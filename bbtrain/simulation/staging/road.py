@@ -1,4 +1,4 @@
-"""Cars that park or drive, seen by a camera that keeps pace. Its own acceleration is what fixes their size."""
+"""Cars that park or drive, seen by a camera that keeps pace. Its own acceleration fixes their size."""
 
 import numpy as np
 
@@ -47,7 +47,7 @@ def stage_road(rng: np.random.Generator, scene: Scene) -> Shot:
 
 
 def camera_height(rng: np.random.Generator, length: float, distance: float) -> float:
-    """On a car's roof mostly, else on a pole or a drone. It goes by the car's length, which it must not reveal."""
+    """On a roof mostly, else on a pole or a drone. It is scaled to the car, so as not to reveal its length."""
     height = length * (rng.uniform(0.28, 0.5) if rng.random() < 0.7 else log_uniform(rng, 0.5, 3))
     return min(height, 0.6 * distance)
 
