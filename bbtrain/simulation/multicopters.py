@@ -22,7 +22,7 @@ def random_multicopter(rng: np.random.Generator) -> Mesh:
     layout = rng.choice(["x", "h", "hexa"], p=[0.66, 0.2, 0.14])
     width = 1.0 if rng.random() < 0.35 else np.exp(rng.uniform(-0.27, 0.27))
     motors = SQUARE * [1, width]
-    radius = min(1, width) * rng.uniform(0.5, 0.92)
+    radius = min(1, width) * rng.uniform(0.6, 0.92)
     body = rng.uniform(0.28, 0.46) * np.array([rng.uniform(1, 2.2), 1])
     if layout == "hexa":
         # A long body, and rotors off the regular hexagon: a sixth of a turn must not look the same.
@@ -84,7 +84,7 @@ def _add_rotors(
     can, height = circle(6) * rng.uniform(0.13, 0.21), deck + rng.uniform(0.12, 0.28)
     guard = rng.uniform(0.06, 0.2) if rng.random() < 0.22 else 0
     blades, smear = rng.choice([2, 2, 3]), rng.uniform(0.2, 1.0)
-    disc_opacity, blade_opacity = rng.uniform(0.15, 0.5), np.clip(0.2 / smear, 0.2, 0.9)
+    disc_opacity, blade_opacity = rng.uniform(0.25, 0.55), np.clip(0.2 / smear, 0.2, 0.9)
     rim = circle(16) * radius
     for motor in motors:
         hub = np.array([*motor, height])

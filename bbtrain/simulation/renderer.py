@@ -10,7 +10,7 @@ from bbtrain.formats.camera import Camera
 from bbtrain.formats.cuboid import cuboid_corners
 from bbtrain.formats.rigid import invert, transform
 from bbtrain.simulation.backdrop import Backdrop, PixelRays, Scenery
-from bbtrain.simulation.mesh import Material, circle
+from bbtrain.simulation.mesh import circle
 from bbtrain.simulation.painter import FAR_OUTSIDE, SHIFT, Light, Sprite, paint
 from bbtrain.simulation.sensor import LONGEST_SMEAR, Sensor, smeared
 from bbtrain.simulation.shot import Shot
@@ -18,7 +18,7 @@ from bbtrain.simulation.vehicles import Vehicle
 
 INSTANT = 0.002  # Seconds over which speeds in the picture are measured.
 LEAST_CONTRAST = 0.2  # Between a vehicle and what is behind it, as a share of full brightness.
-PAINT_ATTEMPTS = 8
+PAINT_ATTEMPTS = 6
 
 
 @dataclass(frozen=True)
@@ -99,13 +99,14 @@ def _visible_palette(
     around = path[:, None] + 5 * circle(8)
     across, down = around.clip(0, np.array(backdrop.shape[1::-1]) - 1).astype(int).T
     behind = backdrop[down, across].mean(0) / 255
-    tried: list[tuple[float, np.ndarray]] = []
-    while len(tried) < PAINT_ATTEMPTS and not (tried and tried[-1][0] > LEAST_CONTRAST):
-        palette = vehicle.random_palette(rng)
-        lit = palette[[Material.BODY, Material.TRIM], :3] * (0.8 * light.ambient + 0.35 * light.direct)
-        contrasts = np.sort(np.sqrt(((lit[:, None] - behind) ** 2).mean(-1)), axis=None)
-        tried.append((contrasts[len(contrasts) // 4], palette))
-    return max(tried, key=lambda pair: pair[0])[1]
+    palettes = np.array([vehicle.random_palette(rng) for _ in range(PAINT_ATTEMPTS)])
+    lit = palettes[..., None, :3] * (0.8 * light.ambient + 0.35 * light.direct)
+    contrasts, palette = np.sqrt(((lit - behind) ** 2).mean(-1)), palettes[0].copy()
+    for materials in map(list, vehicle.outline):
+        ranked = np.sort(contrasts[:, materials].reshape(PAINT_ATTEMPTS, -1))
+        first_good_or_best = ranked[:, ranked.shape[1] // 4].clip(max=LEAST_CONTRAST).argmax()
+        palette[materials] = palettes[first_good_or_best, materials]
+    return palette
 
 
 def _speeds(shot: Shot, camera_from_objects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from bbtrain.formats.cuboid import ObjectClass
 from bbtrain.simulation.cars import random_car
-from bbtrain.simulation.mesh import Mesh
+from bbtrain.simulation.mesh import Material, Mesh
 from bbtrain.simulation.multicopters import random_multicopter
 from bbtrain.simulation.palette import car_palette, multicopter_palette
 
@@ -17,10 +17,18 @@ class Vehicle:
     object_class: ObjectClass
     random_mesh: Callable[[np.random.Generator], Mesh]
     random_palette: Callable[[np.random.Generator], np.ndarray]
+    outline: tuple[tuple[Material, ...], ...]  # Groups of materials that must show, for the box to be seen.
     on_ground: bool
 
 
+_HULL, _ROTORS = (Material.BODY, Material.TRIM), (Material.FRONT, Material.REAR)
 VEHICLES = {
-    "drone": Vehicle(ObjectClass("drone", 4, "multicopter"), random_multicopter, multicopter_palette, False),
-    "car": Vehicle(ObjectClass("Car", 1, "generic"), random_car, car_palette, True),
+    "drone": Vehicle(
+        ObjectClass("drone", 4, "multicopter"),
+        random_multicopter,
+        multicopter_palette,
+        (_HULL, _ROTORS),
+        on_ground=False,
+    ),
+    "car": Vehicle(ObjectClass("Car", 1, "generic"), random_car, car_palette, (_HULL,), on_ground=True),
 }

@@ -47,7 +47,7 @@ def stage_road(rng: np.random.Generator, scene: Scene) -> Shot:
 
 
 def camera_height(rng: np.random.Generator, length: float, distance: float) -> float:
-    """On a roof mostly, else on a pole or a drone. It is scaled to the car, so as not to reveal its length."""
+    """On a roof mostly, else on a pole or a drone. It scales with the car, to hide the car's length."""
     height = length * (rng.uniform(0.28, 0.5) if rng.random() < 0.7 else log_uniform(rng, 0.5, 3))
     return min(height, 0.6 * distance)
 
