@@ -28,6 +28,7 @@ from .record import detection_rows, draw_tracks, track_rows, with_hindsight
 from .tracker import Track, Tracker
 
 OVERLAY = "overlay.webm"
+_NO_POSE = "No frame lies within the pose log's times; check timestamps= and clock_offset=."
 _PROGRESS_SECONDS = 1.0
 
 
@@ -74,9 +75,7 @@ def follow(
             tracker.update(frame.image, _time_of(frame), pose)
             yield frame, tracker.tracks
         if not posed:
-            raise InputError(
-                "No frame lies within the pose log's times; check timestamps= and clock_offset=."
-            )
+            raise InputError(_NO_POSE)
 
     return with_hindsight(tracked())
 
@@ -91,6 +90,9 @@ def track_source(
         results = follow(tracker, _until(stop, _with_progress(frames)), path)
         # Most mistakes show on the first frame, and must not cost an earlier output.
         first = next(results)
+        starts_unposed = np.isnan(path(_time_of(first[0]))).any()
+        if starts_unposed and isinstance(frames, FrameSource) and np.isnan(path(frames.times())).all():
+            raise InputError(_NO_POSE)
         folder = stack.enter_context(claimed_folder(out))
         outcome.wrote = [out / "tracks.csv", out / "detections.csv"]
         track_table = stack.enter_context(TrackWriter(folder / "tracks.csv"))

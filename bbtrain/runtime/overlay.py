@@ -1,5 +1,8 @@
 """Cuboids drawn on frames, and the video that holds them."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import cv2
@@ -76,7 +79,8 @@ class VideoWriter:
         if self._writer is None:
             self._size = (image.shape[1], image.shape[0])
             codec = cv2.VideoWriter.fourcc(*_CODECS[self.path.suffix])
-            self._writer = cv2.VideoWriter(str(self.path), codec, self.fps, self._size)
+            with _muted_stderr():  # OpenCV complains of WebM's codec tag, and then writes it well.
+                self._writer = cv2.VideoWriter(str(self.path), codec, self.fps, self._size)
             if not self._writer.isOpened():
                 raise InputError(
                     f"{self.path}: this OpenCV cannot write such a video; install opencv-python."
@@ -94,3 +98,15 @@ class VideoWriter:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+@contextmanager
+def _muted_stderr() -> Iterator[None]:
+    saved = os.dup(2)
+    try:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+        yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)
