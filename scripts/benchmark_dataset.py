@@ -73,9 +73,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         write_dataset(folder, arguments.frames, arguments.sequences, arguments.objects)
-        print(
-            f"{arguments.frames:,} frames in {arguments.sequences} sequences, {arguments.objects} labels in each"
-        )
+        print(f"{arguments.frames:,} frames, {arguments.frames * arguments.objects:,} labels")
         ours, peer = (
             measure(reader, folder, arguments.repeats) for reader in (open_with_bbtrain, open_with_pandas)
         )

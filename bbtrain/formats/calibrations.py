@@ -18,24 +18,15 @@ from bbtrain.formats.text_file import open_text, parse_json, read_text
 from bbtrain.formats.yaml_file import MAX_CHARACTERS, MAX_DEPTH, numbers_in, parse_yaml
 
 # Programs that use OpenCV's FileStorage each choose their own keys. These are bare, and the best come first.
-_MATRIX = ("cameramatrix", "intrinsicmatrix", "intrinsicsmatrix", "cammatrix", "cameramat", "kmatrix", "camk")
-_MATRIX += ("cameraintrinsics", "intrinsics", "intrinsic", "mtx", "k", "cm", "m")
+_MATRIX = (
+    "cameramatrix", "intrinsicmatrix", "intrinsicsmatrix", "cammatrix", "cameramat", "kmatrix", "camk",
+    "cameraintrinsics", "intrinsics", "intrinsic", "mtx", "k", "cm", "m",
+)  # fmt: skip
 _DISTORTION = (
-    "distortioncoefficients",
-    "distortioncoeffs",
-    "distcoeffs",
-    "distcoeff",
-    "distcoefs",
-    "distcoef",
-)
-_DISTORTION += (
-    "distortioncoefs",
-    "distcoefficients",
-    "distortionparameters",
-    "distortionmatrix",
-    "distmatrix",
-)
-_DISTORTION += ("distortion", "dist", "kc", "d")
+    "distortioncoefficients", "distortioncoeffs", "distcoeffs", "distcoeff", "distcoefs", "distcoef",
+    "distortioncoefs", "distcoefficients", "distortionparameters", "distortionmatrix", "distmatrix",
+    "distortion", "dist", "kc", "d",
+)  # fmt: skip
 _WIDTH = ("imagewidth", "width", "imgwidth", "camerawidth", "framewidth", "w", "cols")
 _HEIGHT = ("imageheight", "height", "imgheight", "cameraheight", "frameheight", "h", "rows")
 _SIZE = ("resolution", "imagesize", "cameraresolution", "imgsize", "framesize", "imagedimension", "size")

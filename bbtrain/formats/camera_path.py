@@ -36,14 +36,14 @@ def camera_path(
 
     Log time is frame time plus the clock offset, which defaults to the mount's and else to zero.
     """
-    # A camera's own axes are OpenCV's whatever the world's are, so without a mount only the world is turned.
+    # A camera's axes are OpenCV's whatever the world's are, so without a mount only the world is turned.
     turned_from_logged = z_up_from(up)
     body_from_camera, calibrated_offset = read_mount(mount) if mount else (turned_from_logged, None)
     if trajectory is None:
         if not mount:
             log.warning(
-                "Neither poses= nor mount= is given, so the camera is taken to be still and level, looking along "
-                "world x. A wrong vertical gives a wrong size."
+                "Neither poses= nor mount= is given, so the camera is taken to be still and level, looking "
+                "along world x. A wrong vertical gives a wrong size."
             )
         still = body_from_camera if mount else LEVEL_ALONG_X
         return lambda times: np.broadcast_to(still, (*np.shape(times), 4, 4)).copy()

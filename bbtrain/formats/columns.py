@@ -29,7 +29,10 @@ class Columns:
     ) -> None:
         self.table = Table(path)
         known = {*numbers, *texts}
-        header = max(self.table.head, key=lambda row: len(known.intersection(map(_name, row.cells))))
+        worded = [
+            row for row in self.table.head if not any(map(is_number, row.cells[1:3]))
+        ] or self.table.head
+        header = max(worded, key=lambda row: len(known.intersection(map(_name, row.cells))))
         names = [_name(cell) for cell in header.cells]
         if missing := [name for name in required if name not in names]:
             listed = ", ".join(missing[:6]) + (" and more" if len(missing) > 6 else "")

@@ -30,7 +30,7 @@ def quaternion_of(rotation: ArrayLike) -> np.ndarray:
     """The unit quaternion, with w >= 0."""
     matrix = np.moveaxis(np.asarray(rotation, dtype=float)[..., :3, :3], (-2, -1), (0, 1))
     (a, b, c), (d, e, f), (g, h, i) = matrix
-    # Each row is the quaternion times one of its own entries; the one with the largest is the best conditioned.
+    # Each row is the quaternion times one of its own entries; the largest is the best conditioned.
     multiples = np.array(
         [
             [1 + a - e - i, b + d, c + g, h - f],
@@ -83,7 +83,7 @@ def to_z_up(pose: np.ndarray, up: str) -> np.ndarray:
 
 
 def pose_from_mapping(mapping: Any, source: object) -> np.ndarray:
-    """Read {position, quaternion_xyzw}; either may be left out. `source` says where it stands, for messages."""
+    """Read {position, quaternion_xyzw}; either may be left out. `source` starts any message."""
     keys = ("position", "quaternion_xyzw")
     if not isinstance(mapping, dict) or not mapping:
         raise InputError(f"{source}: a pose is {{position: [x, y, z], quaternion_xyzw: [x, y, z, w]}}")

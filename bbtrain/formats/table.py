@@ -10,6 +10,7 @@ import logging
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple, TextIO
 
@@ -24,7 +25,7 @@ MAX_TEXT = 255
 MAX_ROWS = 50_000_000
 HEAD_ROWS = 100
 WHITESPACE = " "
-BLOCK = 1 << 20
+BLOCK = 4 << 20
 _EMPTY = "+nAn"  # Stands in for an empty cell: numpy reads it as NaN, and no real text is spelled so.
 _COMMENTS = ("#", "%", "//")
 _FENCE = "```"
@@ -48,7 +49,7 @@ class Rows(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Request:
+class Request:
     numbers: list[int]
     texts: list[int]
     header: list[str]
@@ -108,7 +109,10 @@ class Table:
         self.head = [row for row in rows if any(row.cells)]
         if not self.head:
             raise InputError(f"{self.path} is empty: save or export it again")
-        self._folded_head = [[folded(cell) for cell in row.cells] for row in self.head]
+
+    @cached_property
+    def _folded_head(self) -> list[list[str]]:
+        return [[folded(cell) for cell in row.cells] for row in self.head]
 
     def find(self, test: Callable[[list[str]], object]) -> Row | None:
         """The first row of the head whose cells, with case and spacing folded, pass the test."""
@@ -152,8 +156,8 @@ class Table:
         sample = [
             row.cells[i] for row in self.head if row.line > after for i in numbers if i < len(row.cells)
         ]
-        mark = decimal_mark_of(sample[:2000], usual="," if self.separator == ";" else ".")
-        request = _Request(list(numbers), list(texts), list(header), width, ragged, mark)
+        mark = decimal_mark_of(sample[:500], usual="," if self.separator == ";" else ".")
+        request = Request(list(numbers), list(texts), list(header), width, ragged, mark)
         parts, count = [self._by_cell("", 0, request)], 0
         for first_line, block in self._blocks(after, until):
             parts.append(
@@ -172,7 +176,7 @@ class Table:
                 file.readline()
             for number in range(skip + 1, skip + 100 * HEAD_ROWS):
                 line = self._rest_of_line(file)
-                if not line or len(lines) == HEAD_ROWS or (len(lines) > 20 and size > BLOCK):
+                if not line or len(lines) == HEAD_ROWS or (len(lines) > 20 and size > MAX_LINE // 4):
                     break
                 size += len(line)
                 if line.strip() and not line.startswith(_FENCE):
@@ -214,7 +218,7 @@ class Table:
             return rest + "\n"
         return last_block
 
-    def _at_once(self, block: str, first_line: int, request: _Request) -> Rows | None:
+    def _at_once(self, block: str, first_line: int, request: Request) -> Rows | None:
         """None unless the block is a plain grid."""
         block = block.rstrip("\n")
         if not block.strip() or '"' in block or "#" in block:
@@ -223,16 +227,32 @@ class Table:
             if request.texts or "." in block or self.separator == ",":
                 return None
             block = block.replace(",", ".")
-        spaced = self.separator == WHITESPACE
-        lines = (block if spaced else _mark_empty_cells(block, self.separator)).split("\n")
+        lines = block.split("\n")
         if request.width is not None:
-            widths = {len(line.split()) if spaced else line.count(self.separator) + 1 for line in lines}
-            if max(widths) > request.width:
+            spaced = self.separator == WHITESPACE
+            width = max(len(line.split()) if spaced else line.count(self.separator) + 1 for line in lines)
+            # Each row may end with a separator that the header lacks.
+            if width > request.width + all(line.endswith(self.separator) and not spaced for line in lines):
                 return None
+        if (grid := self._grid(block, request)) is None:
+            return None
+        numbers, cells = grid
+        if len(numbers) != len(lines) or max(map(len, cells.flat), default=0) > MAX_TEXT:
+            return None
+        texts = np.char.strip(cells.astype(str))
+        if "'" in block:
+            texts = np.array([unguard_text(cell) for cell in texts.flat], dtype=str).reshape(texts.shape)
+        texts[texts == _EMPTY] = ""
+        rows = Rows(first_line + np.arange(len(lines)), numbers, texts)
+        return None if rows.blank().any() else rows
+
+    def _grid(self, block: str, request: Request) -> tuple[np.ndarray, np.ndarray] | None:
+        """The numbers, and the texts as objects."""
+        spaced = self.separator == WHITESPACE
         fields = [("numbers", float, (len(request.numbers),)), ("texts", object, (len(request.texts),))]
         try:
             grid = np.loadtxt(
-                lines,
+                (block if spaced else _mark_empty_cells(block, self.separator)).split("\n"),
                 dtype=np.dtype(fields),
                 delimiter=None if spaced else self.separator,
                 usecols=request.numbers + request.texts,
@@ -241,16 +261,9 @@ class Table:
             )
         except ValueError:
             return None
-        if len(grid) != len(lines) or max(map(len, grid["texts"].flat), default=0) > MAX_TEXT:
-            return None
-        texts = np.char.strip(grid["texts"].astype(str))
-        if "'" in block:
-            texts = np.array([unguard_text(cell) for cell in texts.flat], dtype=str).reshape(texts.shape)
-        texts[texts == _EMPTY] = ""
-        rows = Rows(first_line + np.arange(len(grid)), grid["numbers"], texts)
-        return None if rows.blank().any() else rows
+        return grid["numbers"], grid["texts"]
 
-    def _by_cell(self, block: str, first_line: int, request: _Request) -> Rows:
+    def _by_cell(self, block: str, first_line: int, request: Request) -> Rows:
         lines, numbers, texts = [], [], []
         needed = max(request.numbers + request.texts, default=0) + 1
         last_line = first_line + block.count("\n")
@@ -298,7 +311,7 @@ class Table:
         except csv.Error:
             raise self.error(line, "a quote is never closed, or a cell is huge: correct it") from None
 
-    def _number(self, cell: str, column: int, line: int, request: _Request) -> float:
+    def _number(self, cell: str, column: int, line: int, request: Request) -> float:
         if request.decimal_mark == "." and "_" not in cell:
             try:
                 return float(cell)
@@ -311,7 +324,7 @@ class Table:
             raise self.error(line, f"{cell.strip()[:40]!r} in column {name} {problem}") from None
 
 
-def _is_data(cells: list[str], request: _Request) -> bool:
+def _is_data(cells: list[str], request: Request) -> bool:
     """Whether a row that starts like a comment is one of the table's own, such as the image #1.jpg."""
     if re.fullmatch(r"#[A-Z/0]+[!?]?", cells[0].strip()) and len(cells) > 1:  # A spreadsheet's #VALUE!
         return 0 in request.numbers + request.texts

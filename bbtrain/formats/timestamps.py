@@ -47,7 +47,7 @@ def _unnamed_time_column(table: Table, first: Row) -> int:
     if len(candidates) == 2 and counting and (table.separator != "," or "." in rows[-1][-1]):
         return candidates[1]
     raise InputError(
-        f"{table.path} has several columns of numbers, or decimal commas: add a header that calls the times `t`"
+        f"{table.path} has several columns of numbers, or decimal commas: head the times with `t`"
     )
 
 

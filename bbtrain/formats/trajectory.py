@@ -62,7 +62,7 @@ class Trajectory:
         return max(SHORT_GAP, GAP_IN_STEPS * self.step)
 
     def at(self, times: ArrayLike, max_gap: float | None = None) -> np.ndarray:
-        """Interpolated poses [..., 4, 4]: NaN outside the log and within gaps longer than `max_gap` seconds."""
+        """Interpolated poses [..., 4, 4]: NaN outside the log and in gaps of over `max_gap` seconds."""
         times = np.asarray(times, dtype=float)
         if not len(self):
             return np.full((*times.shape, 4, 4), np.nan)

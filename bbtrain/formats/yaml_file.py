@@ -36,7 +36,7 @@ class _Dumper(yaml.SafeDumper):
 
 
 def _whole_number(loader: _Loader, node: yaml.ScalarNode) -> Any:
-    """YAML 1.1 takes 0010 for octal and 1:30 for 90. Both stay text, as names; `numbers_in` reads the first."""
+    """YAML 1.1 takes 0010 for octal and 1:30 for 90. Both stay text, which `numbers_in` may read."""
     return node.value if re.match(r"[-+]?0\d|.*[:_]", node.value) else loader.construct_yaml_int(node)
 
 
@@ -50,8 +50,9 @@ _Loader.add_multi_constructor(
 )
 for _kind in (_Loader, _Dumper):  # YAML 1.1 takes 1e-5 for text.
     _kind.add_implicit_resolver("tag:yaml.org,2002:float", _EXPONENT, list("-+.0123456789"))
-_Dumper.add_multi_representer(np.generic, lambda dumper, value: dumper.represent_data(value.item()))
-_Dumper.add_multi_representer(np.ndarray, lambda dumper, value: dumper.represent_data(value.tolist()))
+_NUMPY_TYPES: tuple[Any, ...] = (np.generic, np.ndarray)
+for _type in _NUMPY_TYPES:
+    _Dumper.add_multi_representer(_type, lambda dumper, value: dumper.represent_data(value.tolist()))
 _Dumper.add_multi_representer(Path, lambda dumper, value: dumper.represent_data(value.as_posix()))
 
 
@@ -107,7 +108,7 @@ def write_yaml(path: Path, data: Any) -> None:
 
 
 def numbers_in(value: Any, what: str, count: int | None = None) -> np.ndarray:
-    """A number or nested lists of them, flat and finite. `what` names the file and the key for the message."""
+    """A number or nested lists of them, flat and finite. `what` names the file and the key."""
     if isinstance(value, str):
         value = value.replace(", ", " ").split()
     try:

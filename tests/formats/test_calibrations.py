@@ -28,8 +28,10 @@ TEXTS = {
     ),
     "by columns": (f'{{"w": 640, "h": 480, "K": [500, 0, 0, 0, 510, 0, 320, 240, 1], "D": {D}}}', RADTAN),
     "orb-slam": (
-        '%YAML:1.0\nCamera.type: "KannalaBrandt8"\nCamera.fx: 500\nCamera.fy: 510\nCamera.cx: 320\nCamera.cy: 240\n'
-        "Camera.k1: -0.2\nCamera.k2: 0.1\nCamera.k3: 1e-5\nCamera.k4: 0.002\nCamera.width: 640\nCamera.height: 480",
+        '%YAML:1.0\nCamera.type: "KannalaBrandt8"\n'
+        "Camera.fx: 500\nCamera.fy: 510\nCamera.cx: 320\nCamera.cy: 240\n"
+        "Camera.k1: -0.2\nCamera.k2: 0.1\nCamera.k3: 1e-5\nCamera.k4: 0.002\n"
+        "Camera.width: 640\nCamera.height: 480",
         FISHEYE,
     ),
     "vins": (

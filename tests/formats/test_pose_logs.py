@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from bbtrain.formats.errors import InputError
+from bbtrain.formats.pose_logs import long_table
 from bbtrain.formats.pose_logs.reader import read_pose_log, read_trajectory
 
 FRAMES = np.arange(6)
@@ -14,6 +15,12 @@ POSITIONS = np.random.default_rng(3).uniform(-2, 2, (6, 3))
 XYZW, WXYZ = TURNS.as_quat(), TURNS.as_quat()[:, [3, 0, 1, 2]]
 LOST = 2
 TRACKED = FRAMES != LOST
+
+
+@pytest.fixture(autouse=True, params=["short", "long"])
+def either_parser(request, monkeypatch):
+    if request.param == "long":
+        monkeypatch.setattr(long_table, "WORTH_PANDAS", 0)
 
 
 def lines(*columns, separator=","):
@@ -64,7 +71,8 @@ def test_motive(tmp_path, rotation, units, scale, lost):
 def vicon(label, angles, unit, section="Objects"):
     axes = ",".join(["RX", "RY", "RZ", "RW"][: angles.shape[1]])
     return (
-        f"{section}\n100\n,,{label},,,,,,\nFrame,Sub Frame,{axes},TX,TY,TZ\n,{f',{unit}' * angles.shape[1]},mm,mm,mm\n"
+        f"{section}\n100\n,,{label},,,,,,\nFrame,Sub Frame,{axes},TX,TY,TZ\n"
+        f",{f',{unit}' * angles.shape[1]},mm,mm,mm\n"
         + lines(FRAMES + 1, "0", lost_once(angles, 1000 * POSITIONS))
     )
 
@@ -126,7 +134,7 @@ TABLES = {
     "tum with tabs and spaces": lines(EPOCH + TIMES, POSE, separator=" ").replace(" ", "\t", 1),
     "w first, in a comment": "# time [s] x y z qw qx qy qz\n"
     + lines(EPOCH + TIMES, lost_once(POSITIONS, WXYZ, value=0), separator=" "),
-    "euroc": "#timestamp [ns],p_RS_R_x [m],p_RS_R_y [m],p_RS_R_z [m],q_RS_w [],q_RS_x [],q_RS_y [],q_RS_z []\n"
+    "euroc": "#timestamp [ns],p_RS_R_x [m],p_RS_R_y [m],p_RS_R_z [m],q_RS_w,q_RS_x,q_RS_y,q_RS_z []\n"
     + lines(EPOCH * 10**9 + NANOS, lost_once(POSITIONS, WXYZ)),
     "old airsim": "TimeStamp\tPOS_X\tPOS_Y\tPOS_Z\tQ_W\tQ_X\tQ_Y\tQ_Z\tImageFile\n"
     + lines(EPOCH * 1000 + 10 * FRAMES, lost_once(POSITIONS, WXYZ), "a.png;b.png", separator="\t"),

@@ -120,7 +120,7 @@ class _Conversion:
         if not self.tally.labels:
             raise InputError("the source has no usable label: check source=, format= and classes=")
         for old in self.choices.classes or present:
-            if (name := self._new_name(old)) in self.tally.labels:
+            if (name := self._new_name(old)) and name in self.tally.labels:
                 known = self.source.classes.get(old, ObjectClass(old))
                 symmetry = _for_class(self.choices.symmetry, name, known.symmetry)
                 motion = _for_class(self.choices.motion, name, known.motion)

@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 
 
 class _Calibration:
-    """Labels are in the frame of the rectified grey camera, and P2 holds the colour camera's offset from it."""
+    """Labels are in the rectified grey camera's frame, and P2 holds the colour camera's offset from it."""
 
     def __init__(self, path: Path) -> None:
         self._path = path

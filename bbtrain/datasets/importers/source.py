@@ -50,7 +50,7 @@ def posed_cuboids(
     corners = cuboid_corners(camera_from_object, sides)
     pose = {"position": camera_from_object[:, :3, 3], "quaternion": quaternion_of(camera_from_object)}
     labels = Cuboids.of(camera.project(corners), sides=sides, **pose, **columns)
-    return labels, (corners[..., 2] >= nearest).all(axis=1)
+    return labels, corners[..., 2].min(axis=1) >= nearest
 
 
 def label_table(path: Path) -> Table | None:

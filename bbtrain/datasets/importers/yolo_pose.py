@@ -47,7 +47,7 @@ def open_yolo_pose(source: Path, camera: Camera | None, corner_order: Sequence[i
         )
     if camera is None:
         log.warning(
-            "Without camera=, a lens %d degrees wide is assumed: corners are right, attitudes and depths are not",
+            "Without camera=, a lens %d degrees wide is assumed: attitudes and depths will be off",
             ASSUMED_FIELD_DEGREES,
         )
     reader = _Reader(_class_names(root, settings), camera, np.argsort(corner_order))

@@ -1,4 +1,4 @@
-"""OptiTrack Motive's CSV export: settings, then rows of type, name, id, quantity and axis above the frames."""
+"""OptiTrack Motive's CSV export: settings, rows of type, name, id, quantity and axis, then frames."""
 
 import logging
 from collections import defaultdict

@@ -24,15 +24,9 @@ from bbtrain.formats.trajectory import Trajectory
 
 MAX_BODIES = 1000
 _NAME_COLUMNS = (
-    "vehiclename",
-    "vehicle_name",
-    "body",
-    "body_name",
-    "rigid_body",
-    "rigid_body_name",
-    "object",
-)
-_NAME_COLUMNS += ("object_name", "subject", "name", "body_id", "rigid_body_id", "object_id", "track")
+    "vehiclename", "vehicle_name", "body", "body_name", "rigid_body", "rigid_body_name", "object",
+    "object_name", "subject", "name", "body_id", "rigid_body_id", "object_id", "track",
+)  # fmt: skip
 
 log = logging.getLogger(__name__)
 

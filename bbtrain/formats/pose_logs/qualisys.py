@@ -1,4 +1,4 @@
-"""Qualisys Track Manager's 6D TSV export. Attitudes come from the matrices, since a project defines its angles."""
+"""Qualisys Track Manager's 6D TSV export. Its matrices are read, since each project defines its angles."""
 
 import re
 from itertools import islice

@@ -7,6 +7,7 @@ from bbtrain.formats.bags import is_bag, open_bag
 from bbtrain.formats.cells import folded
 from bbtrain.formats.errors import InputError
 from bbtrain.formats.pose_logs import bag, motive, named_columns, qualisys, ros_echo, vicon
+from bbtrain.formats.pose_logs.long_table import open_table
 from bbtrain.formats.pose_logs.samples import UNNAMED, Bodies
 from bbtrain.formats.table import Table
 from bbtrain.formats.trajectory import Trajectory
@@ -39,7 +40,7 @@ def read_format_and_bodies(path: Path, wanted: str | None = None) -> tuple[str, 
         with open_bag(path) as opened:
             name, bodies = "bag", bag.read(opened, wanted)
     else:
-        name, bodies = _read_table(Table(path))
+        name, bodies = _read_table(open_table(path))
     if not (bodies := with_samples(bodies)):
         raise InputError(f"{path} holds no valid pose: check that a body was tracked, with a unit quaternion")
     return name, bodies
@@ -51,8 +52,8 @@ def read_pose_log(path: Path) -> Bodies:
 
 
 def choose_body(bodies: Mapping[str, Trajectory], body: str | None, source: object) -> Trajectory:
-    """The body of that name, give or take case and a leading slash. No name is needed if there is only one."""
-    if body in bodies:
+    """The body of that name, give or take case and a leading slash; or, without a name, the only one."""
+    if body is not None and body in bodies:
         return bodies[body]
     alike = [name for name in bodies if body is None or folded(name).strip("/") == folded(body).strip("/")]
     if len(alike) != 1:

@@ -52,7 +52,7 @@ def _pose_section(table: Table) -> Table:
     with open_text(table.path) as file:
         for number, line in enumerate(file):
             if _POSE_SECTION.match(line):
-                return Table(table.path, table.separator, skip=number)
+                return type(table)(table.path, table.separator, skip=number)
     raise InputError(f"{table.path} holds no rigid body: export Objects from Tracker, or Segments from Nexus")
 
 
