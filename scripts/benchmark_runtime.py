@@ -178,8 +178,9 @@ def fresh_environment(bundle: Path, sequence: Sequence, video: Path, folder: Pat
 def crossing(engine: Engine, sequences: list[Sequence]) -> None:
     summary = score_tracking(engine, sequences, progress=True).summary()
     print(
-        f"  {summary['tracks']} drones in {summary['frames']} frames: {summary['identity_switches']} identity "
-        f"switches, {summary['missed_share']:.1%} of labels missed, {summary['false_detections']} false detections"
+        f"  {summary['tracks']} drones in {summary['frames']} frames: {summary['identity_switches']} "
+        f"identity switches, {summary['missed_share']:.1%} of labels missed, "
+        f"{summary['false_detections']} false detections"
     )
 
 

@@ -33,13 +33,16 @@ class StartGraph(nn.Module):
 
 
 class StepGraph(nn.Module):
-    def __init__(self, estimator: Estimator) -> None:
+    def __init__(self, estimator: Estimator, coasting: bool) -> None:
         super().__init__()
-        self.estimator = estimator
+        self.estimator, self.coasting = estimator, coasting
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         dt, seen, *before = inputs[_OBSERVED:]
-        state = self.estimator.step(tuple(before), _measurement(inputs, dt, seen))
+        advance = (
+            getattr(self.estimator, "coast", self.estimator.step) if self.coasting else self.estimator.step
+        )
+        state = advance(tuple(before), _measurement(inputs, dt, seen))
         return *self.estimator.read(state), *state
 
 
@@ -48,11 +51,12 @@ def network_modules(detector: Detector) -> dict[str, nn.Module]:
 
 
 def filter_modules(estimators: Iterable[Estimator]) -> dict[str, nn.Module]:
-    """The lift, and the start and the step of each motion's estimator."""
+    """The lift, and the stages of each motion's estimator."""
     modules: dict[str, nn.Module] = {"lift": LiftGraph()}
     for estimator in estimators:
         modules[f"start_{estimator.motion}"] = StartGraph(estimator)
-        modules[f"step_{estimator.motion}"] = StepGraph(estimator)
+        modules[f"step_{estimator.motion}"] = StepGraph(estimator, coasting=False)
+        modules[f"coast_{estimator.motion}"] = StepGraph(estimator, coasting=True)
     return modules
 
 

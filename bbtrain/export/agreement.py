@@ -39,7 +39,7 @@ def example_inputs(engine: Engine) -> dict[str, tuple[np.ndarray, ...]]:
     if spy.crop_size is not None:
         spy.graphs["refiner"](*_crops(spy, count=2))
     for motion in _motions(spy):
-        _filter_flight(spy, motion, frames=2, count=2)
+        _filter_flight(spy, motion, frames=3, count=2)
     return examples
 
 
@@ -55,7 +55,7 @@ def disagreements(reference: Engine, other: Engine) -> dict[str, float]:
     for motion in _motions(reference):
         gaps[f"lift_and_{motion}_filter"] = max(
             _relative_gap(ours, theirs)
-            for frames, count in ((FRAMES, 3), (3, 1))
+            for frames, count in ((FRAMES, 3), (4, 1))
             for ours, theirs in zip(
                 *(_filter_flight(e, motion, frames, count) for e in (reference, other)), strict=True
             )
@@ -134,7 +134,7 @@ def _filter_flight(engine: Engine, motion: str, frames: int, count: int) -> list
                 motion, observation, np.linspace(0.3, 1, count), np.full(count, 0.7)
             )
         else:
-            seen = rng.random(count) > 0.1
+            seen = (rng.random(count) > 0.1) & (frame % 10 != 2) | (frame == 1)
             estimate, state = engine.step(motion, state, observation, np.full(count, steps[frame]), seen)
         estimates.append([*lifted, *estimate])
     return [np.array(column, dtype=np.float64) for column in zip(*estimates, strict=True)]

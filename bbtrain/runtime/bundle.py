@@ -24,6 +24,7 @@ _GPUS = (
     "ROCMExecutionProvider",
     "DmlExecutionProvider",
 )
+_STAGES = ("start", "step", "coast")
 _NETWORKS = ("finder", "refiner")
 
 
@@ -47,7 +48,7 @@ def load_bundle(folder: Path | str, device: str = "auto", threads: int | None = 
     for name in _NETWORKS if crop_size else _NETWORKS[:1]:
         graphs[name] = open_graph(folder / f"{name}.onnx", _providers(device), threads or _usable_cores())
     # Their many tiny double-precision operations are quickest on one CPU thread.
-    for name in {"lift", *(f"{stage}_{kind.motion}" for kind in classes for stage in ("start", "step"))}:
+    for name in {"lift", *(f"{stage}_{kind.motion}" for kind in classes for stage in _STAGES)}:
         graphs[name] = open_graph(folder / f"{name}.onnx", [_CPU], 1)
     return Engine(classes, lengths, image_size, crop_size, min_score, estimator, graphs)
 

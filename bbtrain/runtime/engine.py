@@ -7,6 +7,7 @@ A bundle supplies the graphs through ONNX Runtime, and a training run through to
 - `lift`: rays, weights, sides -> the fields of `Lifted`
 - `start_<motion>`: the fields of `Observation`, size, size_spread -> the fields of `Estimate`, the state
 - `step_<motion>`: the fields of `Observation`, dt, seen, the state -> the fields of `Estimate`, the state
+- `coast_<motion>`: a quicker `step_<motion>` for when no row is seen
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -96,7 +97,8 @@ class Engine:
         self, motion: str, state: State, observation: Observation, dt: np.ndarray, seen: np.ndarray
     ) -> tuple[Estimate, State]:
         """Predict over `dt`, then update the rows that are `seen`."""
-        return _split(self.graphs[f"step_{motion}"](*observation, dt, seen, *state))
+        stage = "step" if seen.any() else "coast"
+        return _split(self.graphs[f"{stage}_{motion}"](*observation, dt, seen, *state))
 
 
 def check_range(key: str, value: object, low: float, high: float) -> None:

@@ -69,7 +69,7 @@ def test_a_bundle_without_a_refiner_tracks_and_a_changed_one_is_refused(tmp_path
         onnxruntime.capi._pybind_state, "get_available_providers", lambda: ["CPUExecutionProvider"]
     )
     load_bundle(tmp_path)
-    assert asked == ["CUDAExecutionProvider"] + ["CPUExecutionProvider"] * 3
+    assert asked == ["CUDAExecutionProvider"] + ["CPUExecutionProvider"] * 4
 
     (tmp_path / "lift.onnx").write_bytes((tmp_path / "lift.onnx").read_bytes()[:999])
     with pytest.raises(InputError, match=r"lift\.onnx does not load"):
