@@ -200,7 +200,7 @@ def _classes(listed: Any, index: Path) -> dict[str, ObjectClass]:
             raise InputError(f"{index}: the class {name} has symmetry and motion, not {min(unknown)}")
         symmetry = numbers_in(entry.get("symmetry", 1), f"{index}: the symmetry of {name}", 1)[0]
         try:
-            whole: Any = int(symmetry) if symmetry.is_integer() else symmetry
+            whole: Any = int(symmetry) if symmetry in range(100) else float(symmetry)
             motion: Any = str(entry.get("motion", "generic")).lower()
             composed = unicodedata.normalize("NFC", str(name))  # As the tables' names are.
             classes[composed] = ObjectClass(composed, whole, motion)

@@ -1,5 +1,6 @@
 """ROS camera_info: as camera_calibration saves it, or as `rostopic echo` prints the message."""
 
+import logging
 from pathlib import Path
 from typing import Any, Literal
 
@@ -21,6 +22,8 @@ LENS_MODELS: dict[str, Literal["none", "radtan", "equidistant"]] = {
     "none": "none",
 }
 
+log = logging.getLogger(__name__)
+
 
 def matrix_values(value: Any, what: str, count: int | None = None) -> np.ndarray:
     """The entries of a matrix given as lists or as {rows, cols, data}."""
@@ -38,9 +41,9 @@ def checked_camera(
         raise InputError(
             f"{source}: the camera matrix must be [fx 0 cx, 0 fy cy, 0 0 1]: is it calibrated, and by rows?"
         )
-    if abs(skew * cy / fy) > 0.5:
-        raise InputError(
-            f"{source}: a skew of {skew:g} is not supported: calibrate with the skew fixed at zero"
+    if (shift := abs(skew * cy / fy)) > 0.5:
+        log.warning(
+            "%s: the skew is not used, which moves the edges by %.1f px; calibrate without it", source, shift
         )
     lens = LENS_MODELS.get(bare(model or ""))
     if lens is None:
