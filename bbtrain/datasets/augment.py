@@ -10,7 +10,7 @@ from bbtrain.formats.camera import Camera
 from bbtrain.formats.cuboid import MIRROR
 from bbtrain.runtime.views import sample
 
-FLIP_X, FLIP_Y = np.diag([-1.0, 1, 1]), np.diag([1.0, -1, 1])
+FLIP_X = np.diag([-1.0, 1, 1])
 # The warp is exact on a grid this fine and bilinear within it, which errs by hundredths of a pixel.
 GRID = 8
 
@@ -68,14 +68,13 @@ class Reshoot:
     def corners(self, real_corners: np.ndarray) -> np.ndarray:
         return renumbered(self.pixels(real_corners), self.real_from_new)
 
-    def camera_from_object(self, real_from_object: np.ndarray) -> np.ndarray:
-        flip = FLIP_Y if is_mirror(self.real_from_new) else np.eye(3)
-        return _homogeneous(self.real_from_new.T) @ real_from_object @ _homogeneous(flip)
 
-    def world_from_camera(self, world_from_real: np.ndarray) -> np.ndarray:
-        """The world is mirrored in a vertical plane, so gravity stays true."""
-        flip = FLIP_Y if is_mirror(self.real_from_new) else np.eye(3)
-        return _homogeneous(flip) @ world_from_real @ _homogeneous(self.real_from_new)
+def world_from_turned(world_from_camera: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    """The pose [..., 4, 4] of a camera turned by `turn`. A mirror also flips the world's y, so up stays up."""
+    pose = world_from_camera.copy()
+    pose[..., :3, :3] = pose[..., :3, :3] @ turn
+    pose[..., 1, :] *= np.where(is_mirror(turn), -1, 1)[..., None]
+    return pose
 
 
 def is_mirror(turn: np.ndarray) -> np.ndarray:
@@ -85,9 +84,3 @@ def is_mirror(turn: np.ndarray) -> np.ndarray:
 def renumbered(corners: np.ndarray, turn: np.ndarray) -> np.ndarray:
     """Corners [..., 8, k] with left and right swapped where `turn` [..., 3, 3] holds a mirror."""
     return np.where(np.asarray(is_mirror(turn))[..., None, None], corners[..., MIRROR, :], corners)
-
-
-def _homogeneous(rotation: np.ndarray) -> np.ndarray:
-    pose = np.eye(4)
-    pose[:3, :3] = rotation
-    return pose

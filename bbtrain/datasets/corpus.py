@@ -44,7 +44,7 @@ class Shot(NamedTuple):
     ignore: np.ndarray
 
 
-def training_spans(dataset: Dataset) -> tuple[list[Span], list[Span]]:
+def training_spans(dataset: Dataset, held_out: float = HELD_OUT_SHARE) -> tuple[list[Span], list[Span]]:
     """What to train on, and what to validate on: the `val` split, or else the end of `train`."""
     train = [Span(sequence, range(len(sequence))) for sequence in dataset.split("train")]
     if dataset.splits.get("val"):
@@ -52,7 +52,7 @@ def training_spans(dataset: Dataset) -> tuple[list[Span], list[Span]]:
     labelled = [(k, frame) for k, span in enumerate(train) for frame in np.unique(span.sequence.label_frames)]
     if len(labelled) < 2:
         raise InputError(f"{dataset.root}: the train split has under two labelled frames; label some more")
-    k, frame = labelled[-max(1, round(HELD_OUT_SHARE * len(labelled)))]
+    k, frame = labelled[-max(1, round(held_out * len(labelled)))]
     sequence, frames = train[k]
     before, after = Span(sequence, frames[:frame]), Span(sequence, frames[frame:])
     return [*train[:k], *[before] * bool(frame)], [after, *train[k + 1 :]]

@@ -50,7 +50,7 @@ class CellHead(nn.Module):
 
     def forward(self, features: Float[Tensor, "*batch channels"], places: Float[Tensor, "*batch 3"]) -> Shape:
         level = (places[..., 2:] / 16).log()
-        raw = self.output(nn.functional.silu(self.hidden(torch.cat([features, level], -1)))).float()
+        raw = self.output(nn.functional.silu(self.hidden(torch.cat([features, level], -1)))).to(places.dtype)
         stride, pairs = places[..., None, 2:], (*raw.shape[:-1], 8, 2)
         corners = places[..., None, :2] + 2 * stride * raw[..., :16].reshape(pairs)
         sigma = stride * (0.01 + raw[..., 16:32].reshape(pairs).clamp(max=5).exp())

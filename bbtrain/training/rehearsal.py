@@ -1,0 +1,102 @@
+"""Validation on whole sequences, cheap enough to repeat.
+
+The tracker runs once, with the model as given, and no label guides it. Later heads look again at the
+places that it followed; what it missed stays missed, and counts.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from bbtrain.datasets.augment import Augmentation
+from bbtrain.datasets.clips import Reel
+from bbtrain.datasets.corpus import Span
+from bbtrain.datasets.dataset import Sequence
+from bbtrain.detectors.detector import Detector
+from bbtrain.evaluation.graphs import torch_engine
+from bbtrain.evaluation.tracking import BASELINE, STARTS, Followed, TrackingScores, score_tracking
+from bbtrain.filters.interface import Estimator
+from bbtrain.filters.registry import build_estimator
+from bbtrain.filters.sequence import run_filter
+from bbtrain.runtime.views import aim
+from bbtrain.training.clips import Clips, film, observe, side_by_side
+from bbtrain.training.heads import Heads
+
+TRACKS_AT_ONCE = 32
+
+
+class Rehearsal:
+    def __init__(self, detector: Detector, spans: list[Span]) -> None:
+        engine = torch_engine(detector, lambda motion: build_estimator(BASELINE, motion))
+        self.classes = detector.classes
+        self.scores: list[TrackingScores] = []
+        self.tracks: list[tuple[TrackingScores, int, Followed]] = []
+        self._reels: list[Reel] = []
+        self._filmed: list[Clips] = []
+        for sequence, frames in tqdm(
+            spans, "Tracking the validation sequences", leave=False, unit="sequence"
+        ):
+            scores = score_tracking(engine, [sequence], frames=slice(frames.start, frames.stop))
+            self.scores.append(scores)
+            for (_, identity), track in scores.followed.items():
+                self.tracks.append((scores, identity, track))
+                self._reels.append(_reel(sequence, track))
+
+    def film(self, heads: Heads, frozen: bool) -> None:
+        """Cut the crops for this network. To be repeated for one with another body."""
+        self._filmed = [
+            reel._replace(
+                seen=torch.tensor([step.seen for step in track.steps]),
+                world_from_view=reel.world_from_view.nan_to_num(),
+            )
+            for reel, (_, _, track) in zip(
+                film(self._reels, heads, self.classes, Augmentation(), frozen), self.tracks, strict=True
+            )
+        ]
+
+    @torch.no_grad()
+    def score(self, heads: Heads, estimators: Mapping[str, Estimator], size_spread: float) -> TrackingScores:
+        """The depths of every labelled object, from half and twice its length, with an estimator per motion."""
+        device, name = heads.network.symmetry.device, next(iter(estimators.values())).name
+        results: dict[int, dict[int, np.ndarray]] = {id(scores): {} for scores in self.scores}
+        for motion, estimator in estimators.items():
+            rows = [row for row, (_, _, track) in enumerate(self.tracks) if track.motion == motion]
+            rows.sort(key=lambda row: len(self._filmed[row].dt))
+            for first in range(0, len(rows), TRACKS_AT_ONCE):
+                part = rows[first : first + TRACKS_AT_ONCE]
+                clips = Clips(
+                    *(field.to(device) for field in side_by_side([self._filmed[row] for row in part]))
+                )
+                once = observe(heads, clips)[0]
+                measurements = once._make(field.repeat_interleave(len(STARTS), 1) for field in once)
+                lengths: Any = [self.tracks[row][2].true_length for row in part]
+                guesses = torch.tensor(np.outer(lengths, list(STARTS.values())).ravel(), device=device)
+                estimate = run_filter(estimator, measurements, guesses, torch.full_like(guesses, size_spread))
+                depths = torch.stack([estimate.depth.T, estimate.depth_sigma.T]).unflatten(1, (len(part), -1))
+                for column, row in enumerate(part):
+                    scores, identity, _ = self.tracks[row]
+                    results[id(scores)][identity] = depths[:, column].cpu().numpy()
+        total = TrackingScores(list(dict.fromkeys([name, BASELINE])))
+        for scores in self.scores:
+            for labelled in scores.objects:
+                labelled.take(name, results[id(scores)])
+            total.objects += scores.objects
+            total.frames += scores.frames
+            total.false_frames += scores.false_frames
+        return total
+
+
+def _reel(sequence: Sequence, track: Followed) -> Reel:
+    frames, corners = (
+        np.array([step.frame for step in track.steps]),
+        np.array([step.corners for step in track.steps]),
+    )
+    # While a track coasts out of view, its crop stays where it last was; the filter does not look at it.
+    placed = np.maximum.accumulate(np.arange(len(frames)) * np.isfinite(corners).all((1, 2)))
+    rays, unknown = sequence.camera.unproject(corners[placed]), np.full(len(frames), np.nan)
+    return Reel(
+        sequence, track.class_name, frames, aim(rays), rays * np.nan, unknown[:, None].repeat(3, 1), unknown
+    )

@@ -1,0 +1,139 @@
+import json
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+from bbtrain.datasets.corpus import spread_frames, training_spans
+from bbtrain.datasets.dataset import Dataset
+from bbtrain.detectors.model import load_model
+from bbtrain.evaluation.detection import score_detections
+from bbtrain.training.keypoints import KeypointLesson
+from bbtrain.training.lesson import Verdict
+from bbtrain.training.optimiser import orthogonalised
+from bbtrain.training.supervisor import learning_rate_factor
+from support.drive import TINY
+
+
+def weights(run):
+    return load_model(run).detector.state_dict()
+
+
+def metrics(run):
+    return json.loads((run / "metrics.json").read_text())
+
+
+@pytest.fixture
+def last_is_best(monkeypatch):
+    monkeypatch.setattr(KeypointLesson, "judge", lambda self: Verdict(-self.trainer.global_step, {}, []))
+
+
+def test_training_learns_a_car_of_a_size_never_seen(drives, trained):
+    model, sequence = load_model(trained), Dataset.open(drives).split("test")[0]
+    figures = score_detections(model.detector, [(sequence, k) for k in range(0, 40, 5)]).summary()
+    assert figures["recall"] == 1 and figures["corner_error"] < 0.04
+    assert model.detector.lengths == pytest.approx([np.sqrt(4.0 * 2.5)])
+    assert model.run["data"] == {str(drives): Dataset.open(drives).fingerprint()}
+
+
+def test_a_seed_repeats_and_an_interrupted_run_resumes_to_the_same_weights(
+    cli, drives, tmp_path, monkeypatch, last_is_best
+):
+    keys = {"data": drives, "steps": 6, "checkpoint_seconds": 0.0, **TINY}
+    assert cli("train", out=tmp_path / "whole", **keys).code == 0
+    assert cli("train", out=tmp_path / "other", seed=1, **keys).code == 0
+    losses, steps = KeypointLesson.losses, []
+
+    def interrupted_once(self, batch):
+        steps.append(self.trainer.global_step)
+        if len(steps) == 4:
+            raise KeyboardInterrupt
+        return losses(self, batch)
+
+    monkeypatch.setattr(KeypointLesson, "losses", interrupted_once)
+    assert cli("train", out=tmp_path / "cut", **keys).code != 0
+    assert "unfinished run with another seed" in cli("train", out=tmp_path / "cut", seed=1, **keys).err
+    assert cli("train", out=tmp_path / "cut", **keys).code == 0
+    assert steps == [0, 1, 2, 3, 3, 4, 5]
+    torch.testing.assert_close(weights(tmp_path / "cut"), weights(tmp_path / "whole"), rtol=0, atol=0)
+    key = "refiner.head.hidden.weight"
+    assert not weights(tmp_path / "other")[key].equal(weights(tmp_path / "whole")[key])
+
+
+def test_a_budget_that_is_already_spent_still_leaves_a_model(cli, drives, tmp_path):
+    assert cli("train", data=drives, minutes=0.001, out=tmp_path, **TINY).code == 0
+    assert metrics(tmp_path)["steps"] == 1 and load_model(tmp_path).run["step"] == 1
+
+
+def test_yolo_trains_in_bf16_on_two_datasets_with_clicked_corners(cli, drives, tmp_path):
+    shutil.copytree(drives, tmp_path / "clicked")
+    for table in (tmp_path / "clicked").glob("*/labels.csv"):
+        table.write_text(
+            "".join(",".join(row.split(",")[:21]) + "\n" for row in table.read_text().splitlines())
+        )
+    keys = {key: value for key, value in TINY.items() if not key.startswith("detector.")}
+    keys |= {"detector": "yolo", "hardware.precision": "bf16", "val_frames": 1}
+    assert cli("train", data=[drives, tmp_path / "clicked"], steps=2, out=tmp_path / "run", **keys).code == 0
+    assert all(value.isfinite().all() for value in weights(tmp_path / "run").values())
+
+
+def test_a_refiner_can_be_trained_alone(cli, drives, trained, tmp_path, last_is_best):
+    assert (
+        cli("train", data=drives, model=trained, steps=2, out=tmp_path, **TINY | {"batch.windows": 0}).code
+        == 0
+    )
+    before = weights(trained)
+    assert {key.split(".")[0] for key, new in weights(tmp_path).items() if not new.equal(before[key])} == {
+        "refiner"
+    }
+
+
+def test_a_corrupt_image_is_named(cli, drives, tmp_path):
+    shutil.copytree(drives, tmp_path / "data")
+    for image in (tmp_path / "data").glob("0000/images/*"):
+        image.write_bytes(b"not a picture")
+    outcome = cli(
+        "train", data=tmp_path / "data", steps=5, out=tmp_path / "run", **TINY, **{"hardware.workers": 1}
+    )
+    assert outcome.code and "0000/images/0000" in outcome.err and "Traceback" not in outcome.err
+
+
+def test_without_a_val_split_the_end_of_train_is_held_out(drives):
+    dataset = Dataset.open(drives)
+    del dataset.splits["val"]
+    training, validation = (spread_frames(spans, 1000) for spans in training_spans(dataset))
+    frames = [(sequence.name, frame) for sequence, frame in training + validation]
+    assert frames == [(name, frame) for name in ("0000", "0001") for frame in range(40)]
+    assert len(validation) == 6
+
+
+@pytest.mark.parametrize("verb", ["train", "finetune"])
+def test_two_processes_share_a_run(drives, trained, tmp_path, verb):
+    keys = TINY if verb == "train" else {"model": trained, "batch.clips": 2, "batch.frames": 8, "crops": 40}
+    keys = keys | {
+        "data": drives,
+        "steps": 3,
+        "hardware.devices": 2,
+        "checkpoint_seconds": 0.0,
+        "out": tmp_path,
+    }
+    command = [sys.executable, "-m", "bbtrain", verb, *(f"{key}={value}" for key, value in keys.items())]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    assert metrics(tmp_path)["steps"] == 3 and done.stdout.count("Next:") == 1
+
+
+def test_the_schedule_rises_and_falls():
+    assert learning_rate_factor(0) < 0.2 and learning_rate_factor(0.2) == 1 and learning_rate_factor(1) < 0.02
+
+
+@pytest.mark.parametrize("shape", [(16, 200), (200, 16)])
+def test_orthogonalising_evens_out_singular_values_and_keeps_the_vectors(shape):
+    matrix = torch.randn(shape, generator=torch.Generator().manual_seed(0))
+    left, _, right = torch.linalg.svd(matrix, full_matrices=False)
+    found = left.T @ orthogonalised(left * torch.logspace(0, -1.3, 16) @ right) @ right.T
+    assert ((found.diag() > 0.6) & (found.diag() < 1.25)).all()
+    torch.testing.assert_close(found, found.diag().diag(), atol=1e-3, rtol=0)
