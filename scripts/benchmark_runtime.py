@@ -107,6 +107,8 @@ def speed(engine: Engine, yolo: Callable[[np.ndarray], object], sequence: Sequen
         for frame in zip(images, sequence.times, sequence.world_from_camera, strict=True):
             ours[-1].append(milliseconds(tracker.update, *frame))
             tracks.append(sum(track.confirmed for track in tracker.tracks))
+    if "step" not in clocks:
+        sys.exit(f"The model tracks nothing in {sequence.name}; give one trained on simulated drones.")
     ratios = np.mean(theirs, axis=1) / np.mean(ours, axis=1)
     print(
         f"  {len(sequence.labels) / len(sequence):.1f} targets labelled, {np.mean(tracks):.1f} tracked: "
