@@ -130,6 +130,10 @@ class Estimator(nn.Module, ABC):
     def step(self, state: State, measurement: Measurement) -> State:
         """Predict over `dt`, and update the tracks that were seen."""
 
+    def coast(self, state: State, measurement: Measurement) -> State:
+        """`step` where no track is seen. Override it where that is much cheaper."""
+        return self.step(state, measurement)
+
     @abstractmethod
     def read(self, state: State) -> Estimate:
         """Report a state."""

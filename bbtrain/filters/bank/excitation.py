@@ -59,9 +59,10 @@ def excitation(
     count = fit.normal[:, :1, :1] + 1e-6
     last_row = inverse3(fit.normal + 1e-6 * eye)[:, 2:]
     bend = last_row @ fit.moments / (last_row[:, :, 2:] * count).sqrt()
-    white, drift = sighting.white.sum((1, 2)), sighting.drift[:, -1, 0]
-    errors = white / count + BEND_OF_DRIFT * fit.normal[:, :1, 1:2] / count * (drift @ drift)
+    drift = sighting.drift[:, -1, 0]
+    errors = BEND_OF_DRIFT * fit.normal[:, :1, 1:2] / count * (drift @ drift)
     # A vertical bend lies along the thrust, and counts only as far as the camera made it.
     vertical, by_camera = bend[:, :, 2:3].square(), (bend[:, :, 3:] * inverse_size[:, None, None]).square()
     errors = errors + outer(eye[2]) * vertical.square() / (4 * CERTAIN * by_camera + 1e-3 * vertical + 1e-18)
-    return smoothstep(quadratic_form(inverse3(errors), bend[:, 0, :3]), DOUBTFUL, CERTAIN)
+    errors = errors[:, None] + (sighting.white[:, 1:2, 0] + sighting.white[:, :, 0]) / count[:, None]
+    return smoothstep(quadratic_form(inverse3(errors), bend[:, :, :3]), DOUBTFUL, CERTAIN)

@@ -4,6 +4,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from bbtrain.filters.bank.ladder import Ladder
 from bbtrain.filters.bank.motion import DRIFT, INVERSE_SIZE, POSITION, VELOCITY, Interval, Motion, combine
 from bbtrain.filters.bank.sighting import Noise, Sighting
 from bbtrain.filters.kalman import Gaussian, outer
@@ -35,10 +36,12 @@ class Generic(Motion):
         "sideways": (0.004, 0.1, 0.5, 0.3),
         "climb": (0.004, 0.03, 0.2, 0.05),
         "grip": 1.0,
+        "tolerance": 1.0,
         "adaptation": 1.0,
-        "size_floor": 0.05,
+        "size_floor": (0.04, 0.05, 0.05, 0.05),
     }
-    states, driven, level_range, needs_excitation = 10, VELOCITY, (0.0, 9.0), False
+    states, driven, level_range, tilts = 10, VELOCITY, (0.0, 9.0), False
+    ladder = Ladder(rungs=5, step=1.0, width=0.5)
     changes: Tensor
     driving: Tensor
     escorting: Tensor

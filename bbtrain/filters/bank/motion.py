@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from bbtrain.filters.bank.ladder import Ladder
 from bbtrain.filters.bank.sighting import Noise, Sighting
 from bbtrain.filters.interface import Setting
 from bbtrain.filters.kalman import Gaussian, Innovation
@@ -30,7 +31,8 @@ class Motion(nn.Module, ABC):
     states: ClassVar[int]
     driven: ClassVar[slice]  # The states that process noise enters.
     level_range: ClassVar[tuple[float, float]]  # How far the logarithm of that noise may adapt.
-    needs_excitation: ClassVar[bool]
+    tilts: ClassVar[bool]
+    ladder: ClassVar[Ladder]
     eye: Tensor
 
     def __init__(self) -> None:
@@ -85,6 +87,9 @@ class Motion(nn.Module, ABC):
     def attitude_innovation(self, belief: Gaussian, sighting: Sighting, noise: Noise) -> Innovation | None:
         """What the attitude says of the motion, if anything."""
         return None
+
+    def settle(self, prior: Gaussian, belief: Gaussian, camera_velocity: Tensor) -> Gaussian:
+        return belief
 
 
 def combine(weights: Float[Tensor, "batch count"], basis: Float[Tensor, "count rows n"]) -> Tensor:

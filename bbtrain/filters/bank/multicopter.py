@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from bbtrain.filters.bank.ladder import Ladder
 from bbtrain.filters.bank.motion import DRIFT, INVERSE_SIZE, POSITION, VELOCITY, Interval, Motion, combine
 from bbtrain.filters.bank.sighting import Noise, Sighting
 from bbtrain.filters.interface import GRAVITY
@@ -17,17 +18,17 @@ class Multicopter(Motion):
     """Two kinds of member: one for a detector whose errors are fresh in each frame, one for errors that drift."""
 
     defaults = {
-        "prior": (0.5, 0.5),
-        "white_scale": (1.0, 0.6),
-        "depth_sigma": (0.002, 0.01),
-        "bearing_sigma": (1e-4, 2e-4),
-        "centre_sigma": (0.002, 0.005),
-        "tilt_sigma": (0.01, 0.015),
-        "drift_scale": (0.05, 0.8),
-        "depth_drift": (0.002, 0.03),
-        "bearing_drift": (1e-4, 5e-4),
-        "centre_drift": (0.002, 0.015),
-        "tilt_drift": (0.007, 0.035),
+        "prior": (0.4, 0.4, 0.2),
+        "white_scale": (1.0, 1.1, 1.5),
+        "depth_sigma": (0.002, 0.002, 0.03),
+        "bearing_sigma": (1e-4, 1e-4, 1e-3),
+        "centre_sigma": (0.002, 0.002, 0.03),
+        "tilt_sigma": (0.006, 0.006, 0.04),
+        "drift_scale": (0.05, 0.1, 0.3),
+        "depth_drift": (0.002, 0.02, 0.045),
+        "bearing_drift": (1e-5, 1e-5, 5e-4),
+        "centre_drift": (0.002, 0.004, 0.025),
+        "tilt_drift": (0.007, 0.025, 0.035),
         "drift_time": 1.0,
         "tilt_bias": 0.03,
         "drag": 0.25,
@@ -35,10 +36,12 @@ class Multicopter(Motion):
         "start_speed": 20.0,
         "start_acceleration": 20.0,
         "jerk": 4.0,
+        "tolerance": 0.7,
         "adaptation": 3.0,
-        "size_floor": 0.04,
+        "size_floor": (0.025, 0.06, 0.08),
     }
-    states, driven, level_range, needs_excitation = 18, ACCELERATION, (-7.0, 9.0), True
+    states, driven, level_range, tilts = 18, ACCELERATION, (-7.0, 9.0), True
+    ladder = Ladder(rungs=3, step=1.3, width=0.6)
     changes: Tensor
     jerk_shapes: Tensor
     axes: Tensor
@@ -131,6 +134,21 @@ class Multicopter(Motion):
         return innovate(
             belief, -tilt - apply(errors, mean), by_thrust @ by_state + errors, white, dimensions=2
         )
+
+    def settle(self, prior: Gaussian, belief: Gaussian, camera_velocity: Tensor) -> Gaussian:
+        """Take the step in inverse size as one in size, in which the tilt is linear.
+
+        The velocity relative to the camera, which the detections fix, is kept as it is.
+        """
+        before = prior.mean[..., INVERSE_SIZE]
+        change = belief.mean[..., INVERSE_SIZE] - before
+        growth = 1 / (1 - (change / before).clamp(-0.5, 0.5))
+        along = (self.eye[INVERSE_SIZE] + camera_velocity @ self.eye[VELOCITY])[:, None, None]
+        stretch = (growth * growth - 1) * along
+        row = belief.covariance[..., INVERSE_SIZE.start, :]
+        half = stretch[..., :, None] * (row + row[..., INVERSE_SIZE] / 2 * stretch)[..., None, :]
+        mean = belief.mean + (before * (growth - 1) - change) * along
+        return Gaussian(mean, belief.covariance + (half + half.transpose(-1, -2)))
 
     def _unknown_rates(self, noise: Noise) -> Tensor:
         # Climbs are gentler than turns, and a wild one would spoil the thrust's linearisation.

@@ -11,7 +11,7 @@ from bbtrain.filters.bank.generic import Generic
 from bbtrain.filters.bank.motion import DRIFT, INVERSE_SIZE, POSITION, Interval, Motion
 from bbtrain.filters.bank.multicopter import Multicopter
 from bbtrain.filters.bank.sighting import Noise, sight
-from bbtrain.filters.bank.votes import cast_votes, member_weights, weighted_median
+from bbtrain.filters.bank.ladder import member_weights, weighted_median
 from bbtrain.filters.interface import (
     Estimate,
     Estimator,
@@ -37,13 +37,13 @@ from bbtrain.geometry.algebra import identity
 
 MOTIONS: dict[str, type[Motion]] = {"generic": Generic, "multicopter": Multicopter}
 
-SIZES, SPACING = 7, 0.8  # Members of each kind, and the step between them in spreads of the guess.
-LEAST_SPREAD, WIDEST_MEMBER = 1e-3, 0.4
+LEAST_SPREAD = 1e-3
+LONGEST_ODDS = 60.0  # In nats. No member falls further behind, so that each can come back.
 WILD = 30.0  # The squared distance from every member at which a detection is half believed.
 TAILS = 8.0  # Degrees of freedom of the Student's t likelihood.
 LONG_GAP, LONGEST_STEP = 3.0, 6.0  # Seconds. Between them, the path before a gap is forgotten.
 FEW_REFUSALS, MANY_REFUSALS = 3.0, 6.0  # Between them, so is a path that the detections keep denying.
-SURPRISE_MEMORY = 0.2  # Seconds.
+SURPRISE_MEMORY = 0.1  # Seconds.
 SHAPE_MEMORY = 100.0  # Detections.
 
 
@@ -55,7 +55,6 @@ class BankState(NamedTuple):
     log_level: Float[Tensor, "batch kinds sizes 3"]  # Of the process noise, by axis.
     surprise: Float[Tensor, "batch kinds sizes 3"]  # Recent corrections, in standard deviations.
     evidence: Float[Tensor, "batch kinds sizes"]
-    votes: Float[Tensor, "batch kinds sizes"]
     path_normal: Float[Tensor, "batch 3 3"]
     path_moments: Float[Tensor, "batch 3 4"]
     rotation: Float[Tensor, "batch 3 3"]
@@ -89,9 +88,7 @@ class SizeBank(Estimator):
         unit = model.unit(measurement.sides)
         sighting = sight(measurement, unit, measurement.rotation[:, :, 0], noise)
         guess, spread = (size * unit[:, 0]).log(), size_spread.clamp(min=LEAST_SPREAD)
-        step = (SPACING * spread)[:, None, None, None]
-        ladder = size.new_tensor([[rung - (SIZES - 1) / 2] for rung in range(SIZES)])
-        inverse_size = (step * ladder - guess[:, None, None, None]).exp() * torch.ones_like(
+        inverse_size = (-model.ladder.log_sizes(guess, spread)).exp()[..., None] * torch.ones_like(
             noise["prior"][..., 0]
         )
 
@@ -102,13 +99,13 @@ class SizeBank(Estimator):
             covariance
             + eye[POSITION].T @ sighting.white @ eye[POSITION]
             + drifted.transpose(-1, -2) @ drifted
-            + outer(inverse_size * (step / 2).clamp(max=WIDEST_MEMBER) * eye[INVERSE_SIZE])
+            + outer(inverse_size * model.ladder.widths(spread)[..., None] * eye[INVERSE_SIZE])
         )
         zero, by_axis = torch.zeros_like(size), torch.zeros_like(mean[..., :3])
         path = extend(empty_fit(sighting.position), sighting.position, zero, zero, zero + 1, zero)
         evidence = by_axis[..., 0] + noise["prior"][..., 0, 0].log()
         return BankState(
-            mean, covariance, by_axis, by_axis, evidence, evidence, *path, sighting.rotation, sighting.shape,
+            mean, covariance, by_axis, by_axis, evidence, *path, sighting.rotation, sighting.shape,
             zero + 1, zero, measurement.camera_position, torch.zeros_like(sighting.position), zero,
             measurement.camera_position, guess, spread,
         )  # fmt: skip
@@ -139,14 +136,14 @@ class SizeBank(Estimator):
         innovation = innovate(prior, residual, matrix, sighting.white)
         trust, likelihood = _judge(innovation)
 
-        path, excited = PathFit(last.path_normal, last.path_moments), torch.ones_like(trust)
-        if model.needs_excitation:
+        path, learning = PathFit(last.path_normal, last.path_moments), torch.ones_like(eye[0])
+        if model.tilts:
             path = extend(path, sighting.position, interval.travel[:, 2], interval.dt, trust, 1 - lost)
             excited = excitation(path, sighting, (-last.guess).exp())
-        learning = 1 - (1 - excited)[:, None] * eye[INVERSE_SIZE]
-        belief = correct(
-            prior, innovation, innovation.gain * (trust[:, None] * learning)[:, None, None, :, None]
-        )
+            learning = 1 - (1 - excited)[..., None, None, None] * eye[INVERSE_SIZE].T
+        else:
+            learning = 1.0
+        belief = correct(prior, innovation, innovation.gain * (trust[:, None, None, None, None] * learning))
 
         attitude_trust = trust
         if (attitude := model.attitude_innovation(belief, sighting, noise)) is not None:
@@ -154,27 +151,38 @@ class SizeBank(Estimator):
             attitude_trust = trust * own_trust
             likelihood = likelihood + trust[:, None, None] * own_likelihood
             belief = correct(
-                belief, attitude, attitude.gain * (attitude_trust[:, None] * learning)[:, None, None, :, None]
+                belief, attitude, attitude.gain * (attitude_trust[:, None, None, None, None] * learning)
             )
 
+        evidence = last.evidence + likelihood
+        camera_velocity = (
+            last.camera_velocity
+            + (interval.travel - interval.dt[:, None] * last.camera_velocity)
+            / interval.dt.clamp(min=0.1)[:, None]
+        )
+        settled = model.settle(prior, belief, camera_velocity)
         sightings = (last.sightings + trust).clamp(max=SHAPE_MEMORY)
         updated = (
-            *belief,
+            *settled,
             *self._adapt(last, prior, belief, interval.dt, trust, noise),
-            *cast_votes(last.evidence, last.votes, likelihood, excited, interval.dt),
+            (evidence - evidence.amax((1, 2), keepdim=True)).clamp(min=-LONGEST_ODDS),
             *path,
             torch.where((attitude_trust > 0.5)[:, None, None], sighting.rotation, last.rotation),
             last.shape + (trust / sightings)[:, None] * (sighting.shape - last.shape),
             sightings,
             (last.refusals + 1) * (1 - trust),
             measurement.camera_position,
-            last.camera_velocity
-            + (interval.travel - interval.dt[:, None] * last.camera_velocity)
-            / interval.dt.clamp(min=0.1)[:, None],
+            camera_velocity,
             torch.zeros_like(elapsed),
         )
         kept = where_seen(measurement.seen, updated, (*last[: len(updated) - 1], elapsed))
         return BankState(*kept, measurement.camera_position, last.guess, last.guessed_spread)
+
+    def coast(self, state: State, measurement: Measurement) -> State:
+        last = BankState(*state)
+        return last._replace(
+            unseen_for=last.unseen_for + measurement.dt, camera_position=measurement.camera_position
+        )
 
     def read(self, state: State) -> Estimate:
         model, noise, bank = self.model, self._noise(), BankState(*state)
@@ -183,7 +191,11 @@ class SizeBank(Estimator):
         log_sizes = -inverse_size.log()
         variances = bank.covariance[..., INVERSE_SIZE.start, INVERSE_SIZE.start] / inverse_size.square()
         variances = variances.clamp(max=1.0)
-        weights = member_weights(bank.votes, log_sizes, bank.guess, bank.guessed_spread)
+        if model.tilts:
+            votes = model.ladder.votes_by_pull(bank.evidence, log_sizes, bank.guess, bank.guessed_spread)
+        else:
+            votes = model.ladder.votes_by_likelihood(bank.evidence)
+        weights = member_weights(votes, log_sizes, bank.guess, bank.guessed_spread)
         log_size = weighted_median(weights, log_sizes, variances)
         variance = (weights * (variances + (log_sizes - log_size[:, None, None]).square())).sum((1, 2))
         size = log_size.exp()[:, None]
@@ -202,7 +214,7 @@ class SizeBank(Estimator):
         velocity, acceleration = model.rates(bank.mean, interval.dt, bank.camera_velocity)
 
         # What the model leaves out does not average away, so no size is known better than the floor.
-        floor = torch.minimum(noise["size_floor"], bank.guessed_spread)
+        floor = torch.minimum((weights * noise["size_floor"][..., 0]).sum((1, 2, 3)), bank.guessed_spread)
         spread = (variance + floor.square()).sqrt()
         offset, length = position * size, bank.shape[:, :1]
         position_covariance = covariance * size.square()[:, None] + outer(offset * spread[:, None])
@@ -239,7 +251,10 @@ class SizeBank(Estimator):
         kept = (dt / -SURPRISE_MEMORY).exp()
         surprise = kept * last.surprise + (1 + 1e-12 - kept * kept).sqrt() * correction
         # The two level axes share one noise, so that the world's yaw does not matter.
-        excess = surprise.square() @ dt.new_tensor([[0.5, 0.5, 0], [0.5, 0.5, 0], [0, 0, 1]]) - 1
+        excess = (
+            surprise.square() @ dt.new_tensor([[0.5, 0.5, 0], [0.5, 0.5, 0], [0, 0, 1]]) / noise["tolerance"]
+            - 1
+        )
         # So do all sizes, or the luck of their adaptation would count as evidence between them.
         excess = (last.evidence.softmax(2)[..., None] * excess).sum(2, keepdim=True)
         pace = noise["adaptation"] * dt.clamp(max=0.1) * trust[:, None, None, None]
