@@ -8,21 +8,24 @@ from bbtrain.formats.table import Table
 from bbtrain.formats.trajectory import Trajectory
 
 
-def _pose_start(table: Table) -> int | None:
+def _pose_start(cells: list[str]) -> int | None:
     """A row is seconds, nanoseconds, one or two frame names, and then the pose."""
-    cells = table.head[0].cells
     kinds = "".join("i" if cell.isdecimal() else "n" if is_number(cell) else "t" for cell in cells[:11])
     match = re.match("iit{1,2}(?=[in]{7})", kinds)
     return match.end() if match else None
 
 
 def recognises(table: Table) -> bool:
-    return _pose_start(table) is not None
+    """A title may stand above the rows, but a header means that the columns go by name."""
+    first = table.find(_pose_start)
+    return first is not None and all(
+        len(row.cells) < 10 or not row.cells[9] for row in table.head if row.line < first.line
+    )
 
 
 def read(table: Table) -> Bodies:
-    start = _pose_start(table) or 0
-    values = table.read(0, [0, 1, *range(start, start + 7)]).numbers
-    return {
-        UNNAMED: Trajectory.from_samples(values[:, 0] + values[:, 1] / 1e9, values[:, 2:5], values[:, 5:])
-    }
+    first = table.find(_pose_start) or table.head[0]
+    start = _pose_start(first.cells) or 0
+    values = table.read(first.line - 1, [0, 1, *range(start, start + 7)]).numbers
+    times = values[:, 0] + values[:, 1] / 1e9
+    return {UNNAMED: Trajectory.from_samples(times, values[:, 2:5], values[:, 5:])}
