@@ -122,6 +122,22 @@ def record_verb(out: Path, verb: str) -> None:
         _write_manifest(out, manifest)
 
 
+@contextmanager
+def signed(out: Path, verb: str) -> Iterator[None]:
+    """Record the verb of whatever the block writes to `out`, even if it is cut short."""
+
+    def written() -> int | None:
+        return (out / MANIFEST).stat().st_mtime_ns if (out / MANIFEST).is_file() else None
+
+    before = written()
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            if is_lead_process() and written() != before and verb_of(out) is None:
+                record_verb(out, verb)
+
+
 def _refuse_non_folder(out: Path) -> None:
     for path in (Path(out), *Path(out).parents):
         if path.exists() and not path.is_dir():

@@ -7,8 +7,11 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bbtrain.formats.errors import InputError
 from bbtrain.formats.output import atomic_file
+from bbtrain.formats.track_table import read_tracks
 
 MAX_METRICS_BYTES = 50_000_000
 
@@ -46,16 +49,33 @@ def read_records(sweep: Path) -> dict[str, JobRecord]:
 
 
 def read_metrics(folder: Path) -> dict[str, float]:
-    """The numbers in a job's metrics.json, under dotted names. Lists and text are left out; null is NaN."""
+    """The numbers in a job's metrics.json, under dotted names. Lists and text are left out; null is NaN.
+
+    A job that wrote tracks and had no truth to score them by gives a few figures of those instead.
+    """
     path = folder / "metrics.json"
     if not path.is_file():
-        return {}
+        return _track_figures(folder / "tracks.csv") if (folder / "tracks.csv").is_file() else {}
     if path.stat().st_size > MAX_METRICS_BYTES:
         raise InputError(f"{path} is larger than {MAX_METRICS_BYTES // 10**6} MB, the limit for metrics.")
     try:
         return dict(_numbers(json.loads(path.read_bytes())))
     except (ValueError, OverflowError, RecursionError):
         raise InputError(f"{path} is not valid JSON. Run that job again.") from None
+
+
+def _track_figures(path: Path) -> dict[str, float]:
+    tracks = read_tracks(path)
+    last = list({track: row for row, track in enumerate(tracks.track)}.values())
+    if not last:
+        return {"tracks": 0}
+    return {
+        "tracks": len(last),
+        "observable_share": float(tracks.observable.mean()),
+        "median_final_length": float(np.median(tracks.sides[last, 0])),
+        "median_final_depth": float(np.median(tracks.depth[last])),
+        "median_final_depth_sigma": float(np.median(tracks.depth_sigma[last])),
+    }
 
 
 def _numbers(node: Any, name: str = "") -> Iterator[tuple[str, float]]:

@@ -64,7 +64,7 @@ class SweepSummary:
         if unfinished := sum(job.status != "done" for job in self.jobs):
             self.warnings.append(f"{unfinished} of {len(self.jobs)} jobs did not finish and are in no mean.")
         if not found:
-            self.warnings.append("No job left a metrics.json, so only the jobs' states are shown.")
+            self.warnings.append("No job left metrics or tracks, so only the jobs' states are shown.")
         for warning in self.warnings:
             logging.getLogger(__name__).warning(warning)
 
@@ -111,12 +111,13 @@ class SweepSummary:
         return _pairs(dict(zip(self.axes, setting, strict=True))) or "all jobs"
 
     def _headlines(self) -> list[str]:
-        """The first metrics, with those that no job changed, such as counts of frames, put last."""
+        """Depth errors first, then other errors. What no job changed, such as a count, comes last."""
 
-        def is_constant(metric: str) -> bool:
-            return len({value for key in self.settings for value in self.spread(key, metric).values}) < 2
+        def rank(metric: str) -> tuple[bool, ...]:
+            distinct = {value for key in self.settings for value in self.spread(key, metric).values}
+            return not distinct, len(distinct) < 2, "nide" not in metric, "error" not in metric
 
-        return sorted(self.metrics, key=is_constant)[:MAX_PLOTTED_METRICS]
+        return sorted(self.metrics, key=rank)[:MAX_PLOTTED_METRICS]
 
     def _write_csv(self, path: Path) -> Path:
         with path.open("w", newline="", encoding="utf-8", errors="replace") as file:

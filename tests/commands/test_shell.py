@@ -16,6 +16,7 @@ from bbtrain.commands.shell.catalogue import heading, keys_of, options, verbs
 from bbtrain.commands.shell.compose import request_config, require_keys
 from bbtrain.commands.shell.request import parse_request
 from bbtrain.formats.errors import InputError
+from bbtrain.formats.output import claimed_folder
 
 POSES = "0 0 0 0 0 0 0 1\n1 1 0 0 0 0 0 1\n"
 AWKWARD_NAMES = ["a b", "a,b", "[a,b]", "a=b", "${a", r"a\${b}", "größe 无人机", "it's", "007", "1e3", "(a"]
@@ -213,6 +214,16 @@ def test_out_may_hold_neither_an_input_nor_another_verbs_output(cli):
     assert "holds the input" in cli("inspect", path=written[0], out="out").err
     assert "output of bbtrain inspect" in cli("label", recording="log.txt", out="out").err
     assert sorted(Path("out").glob("[!.]*")) == written
+
+
+def test_an_interrupted_output_is_not_replaced_by_another_verb(cli, monkeypatch):
+    def interrupted(config):
+        with claimed_folder(Path(config.out)):
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(inspect, "run", interrupted)
+    cli("inspect", path="a", out="out")
+    assert "output of bbtrain inspect" in cli("label", recording="a", out="out").err
 
 
 def wrapped(cause):

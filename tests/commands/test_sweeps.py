@@ -14,7 +14,7 @@ import yaml
 from bbtrain.formats.camera import Camera
 from bbtrain.formats.camera_info import write_camera_info
 from bbtrain.formats.cuboid import UNIT_CORNERS
-from bbtrain.formats.sweep_folder import JobRecord, read_records, write_record
+from bbtrain.formats.sweep_folder import JobRecord, read_metrics, read_records, write_record
 from support.browser import check_page
 from support.wandb_records import read_offline_runs
 
@@ -117,6 +117,9 @@ def test_each_job_of_an_estimate_sweep_has_a_wandb_run_in_the_sweeps_group(cli):
     cli("estimate", "-m", detections="boxes.csv,absent.csv", camera="camera.yaml", size=1, out="study")
     assert Path("study/detections-boxes.csv/tracks.csv").is_file()
     runs = read_offline_runs(Path("study"))
+    assert "median_final_depth" in runs["detections-boxes.csv"]["logged"]
+    depth = read_metrics(Path("study/detections-boxes.csv"))["median_final_depth"]
+    assert depth == pytest.approx(np.linalg.norm([1, 1, 8]), rel=0.1)
     assert {name: (run["group"], run["exit_code"]) for name, run in runs.items()} == {
         "detections-boxes.csv": ("study", 0),
         "detections-absent.csv": ("study", 1),

@@ -5,6 +5,7 @@ import importlib
 import keyword
 import os
 import platform
+from contextlib import nullcontext
 from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
@@ -13,7 +14,7 @@ from bbtrain.commands.shell.compose import entries, request_config, require_keys
 from bbtrain.commands.shell.request import Request
 from bbtrain.commands.shell.values import PATH_KEYS, leaf
 from bbtrain.formats.errors import InputError
-from bbtrain.formats.output import is_lead_process, record_verb, verb_of
+from bbtrain.formats.output import signed, verb_of
 
 _NETWORK_VERBS = {"demo", "train", "finetune", "eval", "detect"}
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -32,9 +33,8 @@ def run_single(request: Request) -> None:
     if verb in _NETWORK_VERBS:
         _keep_freed_memory()
     module = f"{verb}_" if keyword.iskeyword(verb) else verb
-    importlib.import_module(f"bbtrain.commands.{module}").run(config)
-    if out and is_lead_process():
-        record_verb(out, verb)
+    with signed(out, verb) if out else nullcontext():
+        importlib.import_module(f"bbtrain.commands.{module}").run(config)
 
 
 def input_paths(config: DictConfig) -> list[tuple[str, Path]]:
