@@ -13,6 +13,7 @@ from bbtrain.formats.tum import read_tum
 from bbtrain.simulation.motion import MARGIN, Motion, time_grid, turned
 
 LONGEST_GAP = 0.25
+FASTEST = 120.0  # Metres a second.
 NOT_FLIGHTS = ("licen", "readme", "copying", "source", ".")
 
 
@@ -58,4 +59,7 @@ def read_flight(path: Path) -> Flight:
         raise InputError(
             f"{path} has a gap of {gap:.2f} s; cut it there, since a replayed flight must be whole"
         )
-    return Flight(path.name, trajectory)
+    flight = Flight(path.name, trajectory)
+    if flight.top_speed > FASTEST:
+        raise InputError(f"{path} reaches {flight.top_speed:.0f} m/s; is it in millimetres? Give metres")
+    return flight

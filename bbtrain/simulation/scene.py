@@ -107,7 +107,8 @@ def _within(value: object, low: float, high: float) -> bool:
 
 def _range(key: str, value: Any) -> tuple[float, float]:
     low, high = RANGES[key]
-    pair = list(value) if isinstance(value, list | tuple) else [value, value]
+    given = list(value) if isinstance(value, list | tuple) else [value]
+    pair = given * 2 if len(given) == 1 else given
     if len(pair) != 2 or not _within(pair[0], low, math.inf) or not _within(pair[1], pair[0], high):
         raise InputError(f"scene.{key} is {value!r}; give a number or [least, most], from {low} to {high}")
     return float(pair[0]), float(pair[1])

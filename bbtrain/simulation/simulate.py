@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import zlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -69,6 +70,11 @@ class Take:
     def record(self, out_folder: Path) -> Path:
         scene, shot, folder = self.scene, self.stage(), out_folder / self.name
         folder.mkdir(parents=True)
+        if (
+            scene.staging == "paths"
+            and not shot.camera.contains(shot.corners_of(shot.targets[0])).mean() > 0.9
+        ):
+            logger.warning("%s: the vehicle does not fit the frame; lower scene.apparent_size.", self.name)
         scenery = Scenery(self.photographs, (self.seed, SPLITS.index(self.split)))
         uncovered, sources = [], {target.flight for target in shot.targets}
 
@@ -139,11 +145,16 @@ def _recorded(takes: list[Take], out_folder: Path, workers: int) -> Iterator[Pat
     if workers <= 1:
         yield from (take.record(out_folder) for take in takes)
         return
-    pool = ProcessPoolExecutor(workers, get_context("spawn"), cv2.setNumThreads, (1,))
+    pool = ProcessPoolExecutor(workers, get_context("spawn"), _start_worker)
     try:
         yield from pool.map(Take.record, takes, [out_folder] * len(takes))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _start_worker() -> None:
+    cv2.setNumThreads(1)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C, in one line.
 
 
 def _photograph_files(folder: Path) -> list[Path]:

@@ -132,6 +132,17 @@ def test_bad_settings_get_one_line_and_leave_nothing(cli, tmp_path, keys, words)
     assert not list(tmp_path.iterdir())
 
 
+def test_a_range_may_be_one_number(cli, tmp_path):
+    assert cli("simulate", out=tmp_path / "takes", **TINY | {"scene.length": 0.4}).code == 0
+    np.testing.assert_allclose(read_cuboids(tmp_path / "takes/drones_train_0000/truth.csv").sides[:, 0], 0.4)
+
+
+def test_a_flight_in_millimetres_is_refused(cli, tmp_path, flights):
+    np.savetxt(flights / "big_a.txt", np.loadtxt(flights / "big_a.txt") * [1, 1e3, 1e3, 1e3, 1, 1, 1, 1])
+    outcome = cli("simulate", flights=flights, out=tmp_path / "takes", **TINY)
+    assert outcome.code == 1 and "big_a.txt" in outcome.err and "millimetres" in outcome.err
+
+
 def test_flights_shorter_than_a_recording_are_refused(cli, tmp_path, flights):
     outcome = cli("simulate", flights=flights, out=tmp_path / "takes")
     assert outcome.code == 1 and "shorten scene.seconds" in outcome.err

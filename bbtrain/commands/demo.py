@@ -1,0 +1,112 @@
+"""bbtrain demo: the other verbs, one after another, each exactly as it could be typed."""
+
+import io
+import time
+from contextlib import redirect_stdout
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from omegaconf import DictConfig
+
+from bbtrain.commands.closing import announce, command_line
+from bbtrain.commands.run_keys import require_at_least
+from bbtrain.commands.shell.request import Request
+from bbtrain.commands.shell.single import run_single
+from bbtrain.datasets.dataset import Dataset, Sequence
+from bbtrain.evaluation.tracking import SETTLING_SECONDS, STARTS, TrackedObject, score_tracking
+from bbtrain.formats.output import claimed_folder
+from bbtrain.reports.demo import DemoFlight, DemoStep, demo_page
+from bbtrain.runtime.bundle import load_bundle
+
+STEPS = 9
+FLIGHT_SIZES = "[40,130]"  # Pixels. Minutes of training do not suffice for drones much smaller.
+LOOK_SIZES = "[32,150]"
+
+
+@dataclass
+class _Chain:
+    out: Path
+    steps: list[DemoStep] = field(default_factory=list)
+
+    def run(self, purpose: str, verb: str, folder: str, **keys: object) -> Path:
+        """Run a verb into a folder of the demo's. `scene_train` stands for `scene.train`."""
+        named = {key.replace("scene_", "scene."): value for key, value in keys.items()}
+        typed = {key: str(value) for key, value in named.items() if value is not None}
+        typed["out"] = str(self.out / folder)
+        command, began = command_line(verb, typed), time.monotonic()
+        print(f"[{len(self.steps) + 1}/{STEPS}] {purpose}\n      {command}", flush=True)
+        with redirect_stdout(io.StringIO()):  # Each verb's advice on what to run next is followed here.
+            run_single(Request(verb, typed))
+        self.steps.append(DemoStep(purpose, command, time.monotonic() - began))
+        return self.out / folder
+
+
+def run(config: DictConfig) -> None:
+    least = {"looks": 1, "clips": 1, "held_out": 1, "seconds": 2, "seed": 0}
+    require_at_least(config, least | {"train_minutes": 0.01, "finetune_minutes": 0.01})
+    with claimed_folder(Path(config.out)) as out:
+        chain = _Chain(out)
+        looks, recordings, dataset = _make_data(chain, config)
+        trained = chain.run(
+            "Train a detector", "train", "trained",
+            data=looks, minutes=config.train_minutes, seed=config.seed,
+            pretrained=str(config.pretrained).lower(),
+        )  # fmt: skip
+        finetuned = chain.run(
+            "Fine-tune it through the filter", "finetune", "finetuned",
+            model=trained, data=dataset, minutes=config.finetune_minutes, seed=config.seed,
+        )  # fmt: skip
+        bundle = chain.run("Export a bundle", "export", "bundle", model=finetuned)
+
+        unseen = Dataset.open(dataset).split("test")
+        shown = unseen[0]
+        tracked = chain.run(
+            "Track an unseen drone, from a guess of twice its length", "track", "tracked",
+            model=bundle, source=recordings / shown.name / "video.mp4", camera=shown.folder / "camera.yaml",
+            poses=shown.folder / "frames.csv", size=f"{2 * _length(shown):.3f}", overlay="true",
+        )  # fmt: skip
+        print(f"[{STEPS}/{STEPS}] Score the bundle on every test flight", flush=True)
+        scores = score_tracking(load_bundle(bundle), unseen, progress=True)
+        lengths = {sequence.name: _length(sequence) for sequence in unseen}
+        flights = [_flight(drone, lengths[drone.sequence]) for drone in scores.objects]
+        page = demo_page(flights, list(STARTS), tracked / "overlay.webm", chain.steps, config.seed)
+        report = page.write(out / "report.html")
+    for estimator in scores.estimators:
+        error = np.mean([flight.nide[estimator] for flight in flights])
+        print(f"Mean depth error of {estimator}, from half and from twice the true length: {error:.1%}")
+    announce([report], "eval", model=finetuned, data=dataset, split="test", out=f"{out.resolve()}_eval")
+
+
+def _make_data(chain: _Chain, config: DictConfig) -> tuple[Path, Path, Path]:
+    """The dataset of looks, the recordings of flights, and their dataset."""
+    common = {"seed": config.seed, "backgrounds": config.backgrounds}
+    posed = chain.run(
+        "Simulate drones from every side", "simulate", "recordings/looks",
+        scene="drone_looks", scene_train=config.looks, scene_val=1 + config.looks // 30, scene_test=0,
+        scene_apparent_size=LOOK_SIZES, scene_extremes=0, **common,
+    )  # fmt: skip
+    flown = chain.run(
+        "Simulate flights", "simulate", "recordings/flights",
+        scene="drones", scene_train=config.clips, scene_val=config.held_out, scene_test=config.held_out,
+        scene_seconds=config.seconds, scene_apparent_size=FLIGHT_SIZES, scene_dropouts=0, **common,
+    )  # fmt: skip
+    looks = chain.run("Label the views", "label", "looks", recording=posed)
+    return looks, flown, chain.run("Label the flights", "label", "dataset", recording=flown)
+
+
+def _length(sequence: Sequence) -> float:
+    return float(sequence.labels.sides[0, 0])
+
+
+def _flight(drone: TrackedObject, length: float) -> DemoFlight:
+    return DemoFlight(
+        name=drone.sequence,
+        length=length,
+        times=np.array(drone.times),
+        true_depth=np.array(drone.true_depth),
+        depth=drone.depth,
+        depth_sigma=drone.depth_sigma,
+        nide={name: float(drone.nide(name).mean()) for name in drone.depth},
+        settled_nide={name: float(drone.nide(name, SETTLING_SECONDS).mean()) for name in drone.depth},
+    )
