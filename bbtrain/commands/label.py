@@ -18,4 +18,4 @@ def run(config: DictConfig) -> None:
         if audit.clock_deviation is not None:
             print(f"Clock offset of {audit.name}: {audit.clock}")
     print(summary(audits))
-    announce([out, out / AUDIT_PAGE], "train", data=out, out="run")
+    announce([out, out / AUDIT_PAGE], "train", data=out, out=Path("runs", out.resolve().name))

@@ -14,7 +14,6 @@ from bbtrain.labelling.features import shrunk
 from bbtrain.labelling.scene import Scene
 
 _WORKING_SIDE = 640
-_MOST_FRAMES = 160
 _BLOBS = 12
 _BLOCKS = 12  # Errors are alike in neighbouring frames, so stretches of time are the independent samples.
 
@@ -39,7 +38,8 @@ class Blobs:
         distances = np.linalg.norm(self.centres[:, None] - centres[..., None, :], axis=-1) / sizes[..., None]
         filled = np.minimum(1, self.areas[:, None] / (0.03 * sizes[..., None] ** 2))
         nearness = np.nan_to_num(filled / (1 + (distances / 0.3) ** 2)).max(axis=-1).sum(axis=-1)
-        return nearness @ (self._blocks[:, None] == np.arange(_BLOCKS))
+        members = self._blocks[:, None] == np.unique(self._blocks)
+        return nearness @ (members / members.sum(axis=0))
 
     def refine(self, scene: Scene, offset: float) -> tuple[float, float]:
         """The best clock offset near a rough one, and its standard deviation by leaving out stretches.
@@ -95,14 +95,14 @@ class Blobs:
 class BlobFinder:
     """Keeps a bounded number of small frames, spread evenly over a stream of any length."""
 
-    def __init__(self, camera: Camera) -> None:
+    def __init__(self, camera: Camera, most_frames: int) -> None:
         self.camera = shrunk(camera, _WORKING_SIDE)
         self._frames: list[tuple[float, np.ndarray]] = []
-        self._seen, self._stride = 0, 1
+        self._most, self._seen, self._stride = most_frames, 0, 1
 
     def see(self, time: float, image: np.ndarray) -> None:
         if self._seen % self._stride == 0:
-            if len(self._frames) == _MOST_FRAMES:
+            if len(self._frames) == self._most:
                 self._frames, self._stride = self._frames[::2], 2 * self._stride
             self._frames.append((time, cv2.resize(image, self.camera.size, interpolation=cv2.INTER_AREA)))
         self._seen += 1

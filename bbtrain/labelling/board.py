@@ -68,8 +68,8 @@ def board_poses(source: FrameSource, camera: Camera, board: Board) -> tuple[Traj
             "and add marker_size= if it is a ChArUco board" if board.marker_size is None else "marker_size="
         )
         raise InputError(
-            f"{source.path}: the board was found in {len(poses)} of {tried} frames, and {MIN_POSES} are needed. "
-            f"Check squares= (squares, not inner corners), camera=, {keys}."
+            f"{source.path}: the board was found in {len(poses)} of {tried} frames, and {MIN_POSES} are "
+            f"needed. Check squares= (squares, not inner corners), camera=, {keys}."
         )
     return Trajectory.from_poses(np.array(times), invert(np.array(poses))), float(np.median(errors))
 
@@ -107,7 +107,9 @@ class _Chessboard:
         found, corners = cv2.findChessboardCorners(small, (self.columns, self.rows), flags=flags)
         if not found:
             return
-        grid = ((corners + 0.5) / scale - 0.5).reshape(self.rows, self.columns, 2).astype(np.float32)
+        grid: np.ndarray = (
+            ((corners + 0.5) / scale - 0.5).reshape(self.rows, self.columns, 2).astype(np.float32)
+        )
         spacing = min(np.linalg.norm(np.diff(grid, axis=axis), axis=-1).min() for axis in (0, 1))
         half = int(np.clip(0.35 * spacing, 2, 11))
         stop = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 30, 0.005)

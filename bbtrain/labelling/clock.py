@@ -1,7 +1,6 @@
 """Find the offset between the camera's clock and the motion capture's from the images themselves."""
 
 from array import array
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,23 +40,31 @@ class Footage:
     period: float
 
 
-def watch(scene: Scene, frames: Iterable[tuple[float, np.ndarray]]) -> Footage:
-    """Gather the cues in one pass over timed images."""
-    tracker, finder, times = (
-        FeatureTracker(scene.camera, most_bursts=160, pause=0.0),
-        BlobFinder(scene.camera),
-        array("d"),
-    )
-    for time, image in frames:
-        tracker.see(time, image)
-        finder.see(time, image)
-        times.append(time)
-    if len(times) < 10:
-        raise UnknownOffset("there are fewer than ten frames")
-    tracks = tracker.tracks()
-    still = scene.mount.body is None or tracks.camera_is_still
-    cues = (tracks, finder.blobs()) if still and scene.targets else (tracks,)
-    return Footage(cues, min(times), max(times), float(np.median(np.abs(np.diff(times)))))
+class Watcher:
+    """Gathers the cues from a stream of frames, in bounded memory.
+
+    A glance is enough to check a given offset, and costs a fraction of what finding one does.
+    """
+
+    def __init__(self, scene: Scene, glance: bool = False) -> None:
+        self._scene, self._times = scene, array("d")
+        self._tracker = FeatureTracker(scene.camera, *((24, 0.4) if glance else (160, 0.0)))
+        self._finder = BlobFinder(scene.camera, 48 if glance else 160)
+
+    def see(self, time: float, image: np.ndarray) -> None:
+        self._tracker.see(time, image)
+        self._finder.see(time, image)
+        self._times.append(time)
+
+    def footage(self) -> Footage:
+        times = np.array(self._times)
+        if len(times) < 10:
+            return Footage((), 0.0, 0.0, 0.0)
+        tracks = self._tracker.tracks()
+        still = self._scene.mount.body is None or tracks.camera_is_still
+        cues: list[Cue] = [tracks, self._finder.blobs()] if still and self._scene.targets else [tracks]
+        telling = tuple(cue for cue in cues if len(cue.thinned(40).times) >= 5)
+        return Footage(telling, times.min(), times.max(), float(np.median(np.abs(np.diff(times)))))
 
 
 def find_clock_offset(scene: Scene, footage: Footage) -> ClockFit:
@@ -65,14 +72,15 @@ def find_clock_offset(scene: Scene, footage: Footage) -> ClockFit:
 
     Raises UnknownOffset unless one offset stands out and is known to a quarter of a frame.
     """
-    offsets = _offsets_to_try(scene, footage)
-    fits, failure = [], UnknownOffset("nothing moves in the images")
+    if not footage.cues:
+        raise UnknownOffset("nothing moves in the images, or they are too few")
+    scene, offsets = scene.smoothed(), _offsets_to_try(scene, footage)
+    fits = []
     for cue in footage.cues:
-        if len(cue.thinned(40).times) >= 5:
-            try:
-                fits.append(ClockFit(*cue.refine(scene, rough_offset(scene, cue, offsets))))
-            except UnknownOffset as error:
-                failure = error
+        try:
+            fits.append(ClockFit(*cue.refine(scene, rough_offset(scene, cue, offsets))))
+        except UnknownOffset as error:
+            failure = error
     if not fits:
         raise failure
     best = min(fits, key=lambda fit: fit.deviation)
@@ -108,7 +116,8 @@ def rough_offset(scene: Scene, cue: Cue, offsets: np.ndarray) -> float:
     for rival in rivals:
         if not clearly_better(supports[best], supports[rival]):
             raise UnknownOffset(
-                f"{candidates[best]:.2f} s and {candidates[rival]:.2f} s match the images about equally well, "
+                f"{candidates[best]:.2f} s and {candidates[rival]:.2f} s match the images about equally "
+                "well, "
                 "so the motion repeats itself or the log does not describe these images"
             )
     return float(candidates[best])

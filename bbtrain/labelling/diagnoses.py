@@ -7,8 +7,7 @@ import numpy as np
 
 from bbtrain.formats.errors import InputError
 from bbtrain.formats.rigid import invert, pose_from, quaternion_of, z_up_from
-from bbtrain.labelling.clock import SEARCH_STEP, UnknownOffset, clearly_better, rough_offset
-from bbtrain.labelling.features import FeatureTracks
+from bbtrain.labelling.clock import SEARCH_STEP, Cue, Footage, UnknownOffset, clearly_better, rough_offset
 from bbtrain.labelling.recording import UP_AXES
 from bbtrain.labelling.scene import Mounted, Scene
 from bbtrain.labelling.visibility import Judge
@@ -33,7 +32,10 @@ def mistakes(scene: Scene) -> Iterator[tuple[str, Scene]]:
     parent = "body" if scene.mount.body else "world"
     if scene.bodies:
         for unit, scale in _UNITS.items():
-            yield f"the log is in {unit}: convert it to metres", replace(scene, log_scale=scale)
+            yield (
+                f"the log is in {unit}: convert it to metres",
+                replace(scene, log_scale=scene.log_scale * scale),
+            )
     yield f"camera.pose is inverted: it must be {parent}_from_camera", with_mount(invert(scene.mount.pose))
     for up in UP_AXES:
         if scene.bodies and up != scene.up:
@@ -82,7 +84,8 @@ def check_lengths(scene: Scene) -> None:
             speed = np.median(np.linalg.norm(np.diff(log.positions, axis=0), axis=-1) / np.diff(log.times))
             if speed > _FASTEST:
                 raise Senseless(
-                    f"{body.name} moves at {speed:.0f} m/s, so the log is probably in millimetres: convert it to metres"
+                    f"{body.name} moves at {speed:.0f} m/s, so the log is probably in millimetres: "
+                    "convert it to metres"
                 )
 
 
@@ -95,8 +98,10 @@ def check_in_view(scene: Scene, times: np.ndarray) -> None:
         start, end = body.trajectory.times[[0, -1]]
         if log_times.max() < start or log_times.min() > end:
             raise Senseless(
-                f"the frames run from {log_times.min():.2f} to {log_times.max():.2f} s on the log's clock, but "
-                f"{body.name} is logged from {start:.2f} to {end:.2f} s: correct mocap.clock_offset, or set it to auto"
+                f"the frames run from {log_times.min():.2f} to {log_times.max():.2f} s on the log's "
+                "clock, but "
+                f"{body.name} is logged from {start:.2f} to {end:.2f} s: correct mocap.clock_offset, "
+                "or set it to auto"
             )
     if np.isnan(scene.at(_spread(times, 1500))[1][..., 0, 0]).all():
         raise Senseless("the motion capture has lost the camera or the targets in every frame: check the log")
@@ -119,39 +124,44 @@ def _spread(times: np.ndarray, most: int) -> np.ndarray:
     return times[:: -(-len(times) // most)]
 
 
-def contradiction(scene: Scene, tracks: FeatureTracks, period: float) -> str | None:
+def contradiction(scene: Scene, footage: Footage) -> str | None:
     """A mistake, or another clock offset, that explains the motion in the images clearly better."""
-    tracks = tracks.thinned(60)
-    if len(np.unique(tracks.burst)) < 5:
-        return None
+    scene = scene.smoothed()
+    for cue in reversed(footage.cues):
+        causes = list(_better_accounts(scene, cue, footage.period))
+        if causes:
+            best = max(score for score, _ in causes)
+            cause = next(cause for score, cause in causes if score > 0.95 * best)
+            return f"the images do not move as the poses say; probably {cause}"
+    return None
+
+
+def _better_accounts(scene: Scene, cue: Cue, period: float) -> Iterator[tuple[float, str]]:
     given = np.array([scene.clock_offset])
-    support = tracks.support(scene, given)[0]
-    rivals = [(cause, tracks.support(other, given)[0]) for cause, other in mistakes(scene)]
-    better = [
-        (rival.sum(), cause)
-        for cause, rival in rivals
-        if clearly_better(rival, support, 1.5) and rival.mean() > 0.3
-    ]
+    support = cue.support(scene, given)[0]
+    for cause, other in mistakes(scene):
+        rival = cue.support(other, given)[0]
+        if rival.mean() > 0.4 and clearly_better(rival, support, 1.5):
+            yield float(rival.mean()), cause
     try:
-        rough = rough_offset(scene, tracks, scene.clock_offset + np.arange(-2, 2, SEARCH_STEP))
+        rough = rough_offset(scene, cue, given + np.arange(-2, 2, SEARCH_STEP))
     except UnknownOffset:
-        pass
-    else:
-        offset, deviation = tracks.refine(scene, rough)
-        if abs(offset - scene.clock_offset) > period / 2 + 5 * deviation:
-            cause = f"the clock offset is {offset:.3f} s: set mocap.clock_offset to auto"
-            better.append((tracks.support(scene, np.array([offset])).sum(), cause))
-    if not better:
-        return None
-    best = max(score for score, _ in better)
-    cause = next(cause for score, cause in better if score > 0.95 * best)
-    return f"the images do not move as the poses say; probably {cause}"
+        return
+    offset, deviation = cue.refine(scene, rough)
+    found = cue.support(scene, np.array([offset]))[0]
+    far = abs(offset - scene.clock_offset) > period + 0.1 and clearly_better(found, support, 1.5)
+    if found.mean() > 0.4 and (far or abs(offset - scene.clock_offset) > period / 2 + 5 * deviation):
+        yield float(found.mean()), f"the clock offset is near {offset:.2f} s: set mocap.clock_offset to auto"
 
 
 def oddities(scene: Scene, times: np.ndarray) -> Iterator[str]:
     """Signs of trouble in the poses alone, none of which is proof."""
     sample = _spread(times, 200)
-    for target in scene.targets:
+    distances = np.linalg.norm(scene.at(sample)[1][..., :3, 3], axis=-1)
+    for index, target in enumerate(scene.targets):
+        nearest = np.fmin.reduce(distances[:, index])
+        if nearest > 4 * target.radius * scene.camera.fx:  # Under half a pixel, though others are in view.
+            yield f"targets[{index}] is {nearest:.0f} m away or more, so is probably placed in millimetres"
         if target.body is None or _upright_share(scene, target, sample) > 0.6:
             continue
         name = target.body.name
@@ -170,7 +180,8 @@ def oddities(scene: Scene, times: np.ndarray) -> Iterator[str]:
         during = body.breaks[(body.breaks > log_times.min()) & (body.breaks < log_times.max())]
         if len(during):
             yield (
-                f"the pose of {body.name} jumps at {during[0]:.2f} s of the log and does not jump back, so the "
+                f"the pose of {body.name} jumps at {during[0]:.2f} s of the log and does not jump back, "
+                "so the "
                 "labels on one side of that are probably wrong"
             )
 

@@ -60,17 +60,17 @@ class Doubter:
         oddness = np.fmin(change, np.r_[change[1:], np.nan])
         jitter = self._jitter(index, times)
         measures = [
-            (oddness, _unusual(oddness, 6.0), "looks unlike the frames before and after"),
-            (jitter, _unusual(jitter / sizes, 0.005), "the logged pose shakes by {:.1f} px"),
-            (jitter, 2.0 * np.isnan(jitter), "next to a gap in the log"),
+            (oddness, _unusual(oddness, 6.0) - 2, "looks unlike the frames before and after"),
+            (jitter, _unusual(jitter / sizes, 0.005) - 2, "the logged pose shakes by {:.1f} px"),
+            (jitter, 0.5 * np.isnan(jitter), "next to a gap or an end of the log"),
         ]
         measured = np.isfinite(outline)
         if measured.any() and np.median((outline / sizes)[measured]) < _BOX_LIKE:
             measures.append(
-                (outline, _unusual(outline / sizes, 0.002), "edges lie {:.0f} px from the image's")
+                (outline, _unusual(outline / sizes, 0.002), "the outline is {:.1f} px off the image's")
             )
         scores = np.stack([score for _, score, _ in measures])
-        best, found = scores.max(axis=0), []
+        best, found = scores.max(axis=0), list[tuple[float, Doubt]]()
         while len(found) < count and best.max() > 0:
             row = best.argmax()
             values, _, reason = measures[scores[:, row].argmax()]
@@ -116,7 +116,7 @@ def outline_error(
         cv2.INTER_LINEAR,
         borderMode=cv2.BORDER_REPLICATE,
     )  # type: ignore[call-overload]
-    slopes = np.abs(np.diff(samples.reshape(*grid.shape[:3], 3).astype(np.float32), axis=2)).sum(axis=-1)
+    slopes = cv2.absdiff(samples[:, 1:], samples[:, :-1]).reshape(*grid.shape[:2], -1, 3) @ np.ones(3)
     places = (_ACROSS[1:] + _ACROSS[:-1]) / 2
     # The square root lets a faint edge of full length beat a strong one that only crosses.
     strength = np.sqrt(slopes).mean(axis=1) * (1 - 0.3 * np.abs(places))

@@ -50,9 +50,11 @@ class FeatureTracks:
         """How much of each burst's motion the scene explains at each clock offset: [offsets, bursts]."""
         misfits, on_target = self._misfits(scene, offsets)
         fits = np.nan_to_num(1 / (1 + (misfits / self._tolerance) ** 2)) * (self.travel > _STILL_PIXELS)
-        room = fits[0].sum(axis=-1) / np.maximum(np.isfinite(self.travel).sum(axis=-1), 10)
-        riders = (np.maximum(fits[1:] - fits[0], 0) * on_target).sum(axis=-1)
-        return self._by_burst(room + (riders / (riders + 3)).sum(axis=0))
+        explained = np.maximum(fits[0], (fits[1:] * on_target).max(axis=0, initial=0))
+        # Points on what moves count as much as the room's, however few they are.
+        counts = np.add.reduceat(np.isfinite(self.travel), [0, _ROOM_POINTS], axis=-1, dtype=int)
+        shares = np.add.reduceat(explained, [0, _ROOM_POINTS], axis=-1) / np.maximum(counts, [10, 4])
+        return self._by_burst(shares.sum(axis=-1))
 
     def refine(self, scene: Scene, offset: float) -> tuple[float, float]:
         """The best clock offset near a rough one, and its standard deviation over resampled bursts."""
@@ -79,7 +81,7 @@ class FeatureTracks:
         return 1 + 0.1 * self.travel
 
     def _costs(self, scene: Scene, offsets: np.ndarray) -> np.ndarray:
-        """Robust costs [offsets, bursts], with each point kept to the owner that it has at the middle offset."""
+        """Robust costs [offsets, bursts], with each point kept to its owner at the middle offset."""
         misfits, on_target = self._misfits(scene, offsets)
         middle = np.nan_to_num(misfits[:, len(offsets) // 2], nan=np.inf)
         middle[1:][~on_target[:, len(offsets) // 2]] = np.inf
@@ -120,7 +122,7 @@ class FeatureTracks:
 
 
 class FeatureTracker:
-    """Watches a stream of frames. It pauses ever longer between bursts, so its memory and work are bounded."""
+    """Watches a stream of frames. Ever longer pauses between bursts bound its memory and work."""
 
     def __init__(self, camera: Camera, most_bursts: int, pause: float) -> None:
         self.camera = shrunk(camera, _WORKING_SIDE)
@@ -208,7 +210,7 @@ def _follow(first: np.ndarray, second: np.ndarray, points: np.ndarray) -> np.nda
         start = points[alive]
         there, found, _ = cv2.calcOpticalFlowPyrLK(first, second, start, start.copy(), winSize=(15, 15))
         back, returned, _ = cv2.calcOpticalFlowPyrLK(second, first, there, start.copy(), winSize=(15, 15))
-        sound = (found & returned).ravel().astype(bool) & (np.linalg.norm(back - start, axis=-1) < 0.7)
+        sound = np.logical_and(found, returned).ravel() & (np.linalg.norm(back - start, axis=-1) < 0.7)
         moved[alive[sound]] = there[sound]
     return moved
 

@@ -1,12 +1,12 @@
 """Find where a motion-capture system lost a body, however its log shows that.
 
-Readers drop blank and zero samples, which leaves holes. Frozen and jumping poses look valid, and are found here.
+Readers drop blank and zero samples, which leaves holes. Frozen and jumping poses are found here.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import gaussian_filter1d, median_filter
 from scipy.spatial.transform import Rotation
 
 from bbtrain.formats.trajectory import Trajectory
@@ -40,6 +40,20 @@ class Body:
             poses[np.isin(before, self.breaks) & (times > before)] = np.nan
         return poses
 
+    def smoothed(self, seconds: float) -> "Body":
+        """With its noise averaged over about this long, and no lag. Samples beside a gap stay as they are."""
+        log = self.trajectory
+        if not 0 < log.step < 2 * seconds or len(self.breaks):
+            return self
+        flips = np.sum(log.quaternions[1:] * log.quaternions[:-1], axis=1) < 0
+        signs = np.cumprod(np.where(np.r_[False, flips], -1, 1))[:, None]
+        raw = np.c_[log.times - log.times[0], log.positions, signs * log.quaternions]
+        mean = gaussian_filter1d(raw, seconds / log.step, axis=0, mode="nearest", truncate=3)
+        mean = np.where(np.abs(mean[:, :1] - raw[:, :1]) < log.step / 2, mean, raw)
+        return replace(
+            self, trajectory=Trajectory.from_samples(mean[:, 0] + log.times[0], mean[:, 1:4], mean[:, 4:])
+        )
+
     def around(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Indices of the trusted samples before and after each time. They are equal outside the log."""
         after = np.searchsorted(self.trajectory.times, times, side="right")
@@ -62,7 +76,7 @@ class Body:
 
 
 def trusted_body(name: str, trajectory: Trajectory, max_gap: float | None = None) -> Body:
-    """Drop frozen and jumping samples. Gaps up to `max_gap` seconds are bridged; it follows the log's rate."""
+    """Drop frozen and jumping samples. Gaps up to `max_gap` seconds are bridged."""
     kept = trajectory[np.diff(trajectory.times, prepend=-np.inf) > 0]
     if len(kept.times) < 2 * _SPIKE_SAMPLES:
         return Body(name, kept, max_gap or kept.default_max_gap, *np.empty((3, 0)))

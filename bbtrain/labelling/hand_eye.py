@@ -52,12 +52,14 @@ class Calibration:
         millimetres, degrees = self.residuals.root_mean_squares()
         x, y, z = self.pose[:3, 3]
         outliers = self.residuals.outliers
+        place = "in the room" if self.fixed else "on its body"
+        certainty = f"± {1000 * offset:.1f} ms" if offset else "as given"
         return [
-            f"The camera is at ({x:.4f}, {y:.4f}, {z:.4f}) m {'in the room' if self.fixed else 'on its body'}, "
+            f"The camera is at ({x:.4f}, {y:.4f}, {z:.4f}) m {place}, "
             f"± {1000 * position:.1f} mm and {np.degrees(attitude):.2f} degrees.",
-            f"The clock offset is {self.clock_offset:.4f} s, {f'± {1000 * offset:.1f} ms' if offset else 'as given'}.",
-            f"Residuals are {millimetres:.1f} mm and {degrees:.2f} degrees (RMS), leaving out {outliers.sum()} "
-            f"outliers among {len(outliers)} poses.",
+            f"The clock offset is {self.clock_offset:.4f} s, {certainty}.",
+            f"Residuals are {millimetres:.1f} mm and {degrees:.2f} degrees (RMS), "
+            f"leaving out {outliers.sum()} outliers among {len(outliers)} poses.",
         ]
 
 
@@ -134,7 +136,8 @@ def calibrate(
         )
     if not np.all(np.less(deviation, _WORST_DEVIATION)):
         raise InputError(
-            f"the motion fixes the pose only to {1000 * deviation[0]:.0f} mm and {np.degrees(deviation[1]):.1f} "
+            f"the motion fixes the pose only to {1000 * deviation[0]:.0f} mm and "
+            f"{np.degrees(deviation[1]):.1f} "
             "degrees: record for longer, and turn further about all three axes"
         )
     return Calibration(
@@ -162,7 +165,8 @@ def _check_two_axes(poses: np.ndarray) -> None:
     swing = np.percentile(np.linalg.norm(directions - np.median(directions, axis=0), axis=-1), 90)
     if swing < _LEAST_SECOND_AXIS:
         raise InputError(
-            f"the body turns about one axis at most (by {np.degrees(swing):.1f} degrees about any other), which "
+            f"the body turns about one axis at most (by {np.degrees(swing):.1f} degrees about any other), "
+            "which "
             "cannot fix the pose: record again, turning it by 20 degrees or more about all three axes"
         )
 
@@ -174,7 +178,7 @@ def _pairs(times: np.ndarray, span: float, most: int) -> tuple[np.ndarray, np.nd
 
 
 def _best_offset(streams: _Streams) -> float:
-    """Match the angles turned, which depend on neither X nor Y, then let full solutions decide between peaks."""
+    """Match the angles turned, which depend on neither X nor Y; full solutions then decide between peaks."""
     log = streams.body.trajectory.times
     overlap = min(np.ptp(log), np.ptp(streams.times)) / 2
     start, end = log[0] + overlap - streams.times[-1], log[-1] - overlap - streams.times[0]
@@ -218,7 +222,8 @@ def _best_offset(streams: _Streams) -> float:
     for errors, offset in scored[1:]:
         if abs(offset - best) > 0.25 and (errors < 1.3 * least).all() and least[1] < _WORST_RESIDUAL[1]:
             raise InputError(
-                f"clock offsets of {best:.3f} s and {offset:.3f} s fit equally well, as the motion repeats itself: "
+                f"clock offsets of {best:.3f} s and {offset:.3f} s fit equally well, "
+                "as the motion repeats itself: "
                 "move less regularly, or give clock_offset="
             )
     return float(best)
@@ -313,14 +318,24 @@ def _polish(streams: _Streams, fit: _Fit, free_offset: bool, rounds: int = 20) -
 
 
 def _whitening(errors: np.ndarray) -> np.ndarray:
-    """Scales positions and angles by their typical errors."""
-    typical = np.median(np.linalg.norm(errors.reshape(-1, 2, 3), axis=-1), axis=0) / 1.54
-    return np.diag(1 / np.repeat(np.maximum(typical, 1e-6), 3))
+    """A matrix that makes the inliers' errors independent and of unit size.
+
+    A board's tilt is uncertain, and an error in it moves the camera sideways too, so the two go together.
+    """
+    typical = np.median(np.linalg.norm(errors.reshape(-1, 2, 3), axis=-1), axis=0)
+    scales = 1 / np.repeat(np.maximum(typical, 1e-6), 3)
+    scaled = errors * scales
+    weights = _weights(np.linalg.norm(scaled, axis=1)) ** 2
+    caution = 0.01 + 2 / len(errors)  # Few poses say little about a covariance.
+    covariance = (scaled.T * weights) @ scaled / weights.sum() + caution * np.eye(6)
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)) * scales)
 
 
 def _check_agreement(streams: _Streams, fit: _Fit, fixed: bool, free_offset: bool) -> None:
-    errors = streams.typical_errors(fit)
-    other = _inverted(streams.overlapping(fit.offset))
+    streams = streams.overlapping(fit.offset)
+    if len(streams.times) < MIN_POSES:
+        raise InputError("the streams agree at no clock offset: check that they are of the same take")
+    errors, other = streams.typical_errors(fit), _inverted(streams)
     if 2 * other.typical_errors(_closed_form(other, fit.offset)[0])[1] + 1e-4 < errors[1]:
         setup = (
             "the camera is on the tracked body (leave out fixed=true)"
@@ -328,9 +343,10 @@ def _check_agreement(streams: _Streams, fit: _Fit, fixed: bool, free_offset: boo
             else "the camera is fixed and the board tracked (add fixed=true)"
         )
         raise InputError(
-            f"the streams agree only if one is inverted: either {setup}, or the camera's poses are not board_from_camera"
+            f"the streams agree only if one is inverted: either {setup}, "
+            "or the camera's poses are not board_from_camera"
         )
-    scale = _closed_form(streams.overlapping(fit.offset), fit.offset)[1]
+    scale = _closed_form(streams, fit.offset)[1]
     travel = np.linalg.norm(streams.seen[:, :3, 3] - np.median(streams.seen[:, :3, 3], axis=0), axis=1)
     explained = abs(scale - 1) * np.median(travel) > 0.6 * errors[0]
     if errors[1] < _WORST_RESIDUAL[1] and scale > 0 and abs(np.log(scale)) > 0.08 and explained:
@@ -340,7 +356,8 @@ def _check_agreement(streams: _Streams, fit: _Fit, fixed: bool, free_offset: boo
         raise InputError(f"the log's distances are {scale:.3g} times those seen by the camera: {cause}")
     if not np.all(errors < _WORST_RESIDUAL):
         raise InputError(
-            f"the streams disagree by {1000 * errors[0]:.0f} mm and {np.degrees(errors[1]):.1f} degrees at best: "
+            f"the streams disagree by {1000 * errors[0]:.0f} mm and {np.degrees(errors[1]):.1f} degrees "
+            "at best: "
             f"check {'' if free_offset else 'clock_offset=, '}body=, and that they are of the same take"
         )
 

@@ -81,7 +81,8 @@ def _check_classes(recordings: dict[str, Recording]) -> None:
             known, path = first.setdefault(target.object_class.name, (target.object_class, recording.path))
             if known != target.object_class:
                 raise InputError(
-                    f"{recording.path}: the class {known.name} has another symmetry or motion in {path}; make them agree."
+                    f"{recording.path}: the class {known.name} has another symmetry or motion in {path}; "
+                    "make them agree."
                 )
 
 

@@ -52,6 +52,12 @@ class Scene:
     def shifted(self, clock_offset: float) -> "Scene":
         return replace(self, clock_offset=clock_offset)
 
+    def smoothed(self, seconds: float = 0.02) -> "Scene":
+        """For matching to images: interpolation thins noise, so a raw log favours times between samples."""
+        smooth = {id(body): body.smoothed(seconds) for body in self.bodies}
+        targets = tuple(replace(target, body=smooth.get(id(target.body))) for target in self.targets)
+        return replace(self, mount=replace(self.mount, body=smooth.get(id(self.mount.body))), targets=targets)
+
     def world_from(self, item: Mounted, times: np.ndarray) -> np.ndarray:
         """Poses [..., 4, 4] at these times of the camera's clock; NaN while the body is lost."""
         if item.body is None:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import replace
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from tqdm import tqdm
@@ -13,7 +13,7 @@ from bbtrain.formats.camera import Camera
 from bbtrain.formats.cuboid_table import Cuboids
 from bbtrain.formats.frames import Frame, FrameSource
 from bbtrain.formats.rigid import quaternion_of
-from bbtrain.labelling.clock import UnknownOffset, find_clock_offset, watch
+from bbtrain.labelling.clock import UnknownOffset, Watcher, find_clock_offset
 from bbtrain.labelling.diagnoses import (
     Senseless,
     check_in_view,
@@ -23,7 +23,6 @@ from bbtrain.labelling.diagnoses import (
     oddities,
 )
 from bbtrain.labelling.doubts import Doubter
-from bbtrain.labelling.features import FeatureTracker
 from bbtrain.labelling.footage import camera_for, likely_times, open_timed_frames
 from bbtrain.labelling.recording import Recording
 from bbtrain.labelling.scene import Scene, load_scene
@@ -32,6 +31,8 @@ from bbtrain.reports.audit import DOUBTFUL_PICTURES, SequenceAudit
 
 _BATCH_PIXELS = 12_000_000  # Frames are judged in batches, which hold about this many pixels.
 _SHORTEST_CROSS_CHECK = 4.0  # Seconds. Less footage cannot contradict the poses beyond doubt.
+
+Batch = list[tuple[Frame, Verdict]]
 
 
 def label_recording(recording: Recording, writer: DatasetWriter, audit: SequenceAudit, every: int) -> None:
@@ -50,23 +51,33 @@ def label_recording(recording: Recording, writer: DatasetWriter, audit: Sequence
         check_in_view(scene, source.times())
     audit.warnings += oddities(scene, times)
 
-    cross_check = bool(scene.bodies) and np.ptp(times) >= _SHORTEST_CROSS_CHECK
-    tracker = FeatureTracker(scene.camera, most_bursts=30, pause=0.4 + np.ptp(times) / 50)
+    watcher = Watcher(scene, glance=True) if scene.bodies and np.ptp(times) >= _SHORTEST_CROSS_CHECK else None
     doubter = Doubter(scene)
     for target in scene.targets:
         writer.add_class(target.object_class)
-    with writer.sequence(audit.name, scene.camera, audit.split) as sequence:
-        for frame, verdict in _judged_frames(source, scene, every, audit.name):
-            assert frame.time is not None
-            if frame.image is None or verdict.dropped:
-                audit.drop(frame.name, frame.time, verdict.dropped or "the image cannot be decoded")
-                continue
-            _store(sequence, scene, frame, verdict, audit)
-            doubter.see(frame.name, frame.time, frame.image, verdict)
-            if cross_check:
-                tracker.see(frame.time, frame.image)
+    # Encoding images is half of the work, so one batch is written while the next is read.
+    with writer.sequence(audit.name, scene.camera, audit.split) as sequence, ThreadPoolExecutor(1) as thread:
+        writing = thread.submit(sequence.flush)
+        for batch in _judged_batches(source, scene, every, audit.name):
+            kept = []
+            for frame, verdict in batch:
+                assert frame.time is not None
+                if frame.image is None or verdict.dropped:
+                    audit.drop(frame.name, frame.time, verdict.dropped or "the image cannot be decoded")
+                    continue
+                kept.append((frame, verdict))
+                audit.keep(len(verdict.labelled), [reason for reason, _ in verdict.ignored])
+                doubter.see(frame.name, frame.time, frame.image, verdict)
+                if watcher:
+                    watcher.see(frame.time, frame.image)
+            if kept:
+                labels = _labels(scene, [verdict for _, verdict in kept])
+                audit.coverage.add(labels, scene.camera.size)
+                writing.result()
+                writing = thread.submit(_store, sequence, kept, labels)
+        writing.result()
     audit.doubts = doubter.worst(DOUBTFUL_PICTURES)
-    if cross_check and (cause := contradiction(scene, tracker.tracks(), float(np.median(np.diff(times))))):
+    if watcher and (cause := contradiction(scene, watcher.footage())):
         audit.warnings.append(cause)
     dropped = audit.dropped_count
     if dropped > 0.25 * (dropped + audit.kept):
@@ -78,10 +89,14 @@ def label_recording(recording: Recording, writer: DatasetWriter, audit: Sequence
 def _synchronised(scene: Scene, source: FrameSource, audit: SequenceAudit) -> Scene:
     if scene.bodies:
         check_in_view(scene, scene.bodies[0].trajectory.times)
-    frames = tqdm(source, f"Watching {audit.name}", source.count, leave=False, unit="frame", disable=None)
-    timed = ((frame.time, frame.image) for frame in frames if _is_usable(frame, scene.camera))
+    watcher = Watcher(scene)
+    for frame in tqdm(
+        source, f"Watching {audit.name}", source.count, leave=False, unit="frame", disable=None
+    ):
+        if frame.time is not None and frame.image is not None and _fits(frame.image, scene.camera):
+            watcher.see(frame.time, frame.image)
     try:
-        fit = find_clock_offset(scene, watch(scene, timed))
+        fit = find_clock_offset(scene, watcher.footage())
     except UnknownOffset as error:
         raise Senseless(
             f"cannot find the clock offset from the images: {error}. Give mocap.clock_offset in seconds"
@@ -90,45 +105,43 @@ def _synchronised(scene: Scene, source: FrameSource, audit: SequenceAudit) -> Sc
     return scene.shifted(fit.offset)
 
 
-def _is_usable(frame: Frame, camera: Camera) -> bool:
-    return frame.image is not None and frame.image.shape[1::-1] == camera.size
+def _fits(image: np.ndarray, camera: Camera) -> bool:
+    return (image.shape[1], image.shape[0]) == camera.size
 
 
-def _judged_frames(
-    source: FrameSource, scene: Scene, every: int, name: str
-) -> Iterator[tuple[Frame, Verdict]]:
+def _judged_batches(source: FrameSource, scene: Scene, every: int, name: str) -> Iterator[Batch]:
     judge = Judge(scene)
     total = source.count and -(-source.count // every)
     wanted = source.select(lambda index: index % every == 0)
     frames = iter(tqdm(wanted, f"Labelling {name}", total, leave=False, unit="frame", delay=1, disable=None))
     batch_size = int(np.clip(_BATCH_PIXELS // np.prod(scene.camera.size), 1, 64))
     while batch := list(itertools.islice(frames, batch_size)):
-        for frame, verdict in zip(batch, judge.judge(np.array([frame.time for frame in batch])), strict=True):
-            if frame.image is not None and not _is_usable(frame, scene.camera):
-                yield frame, replace(verdict, dropped="the image is not of the calibrated size")
-            else:
-                yield frame, verdict
+        judged = list(zip(batch, judge.judge(np.array([frame.time for frame in batch])), strict=True))
+        for frame, verdict in judged:
+            if frame.image is not None and not _fits(frame.image, scene.camera):
+                verdict.dropped = "the image is not of the calibrated size"
+        yield judged
 
 
-def _store(
-    sequence: SequenceWriter, scene: Scene, frame: Frame, verdict: Verdict, audit: SequenceAudit
-) -> None:
-    assert frame.image is not None
-    targets = [scene.targets[index] for index in verdict.labelled]
-    poses = verdict.camera_from_object[verdict.labelled]
-    labels = Cuboids.of(
-        verdict.corners[verdict.labelled],
-        track=verdict.labelled,
-        classes=np.array([target.object_class.name for target in targets], str),
+def _labels(scene: Scene, verdicts: list[Verdict]) -> Cuboids:
+    tracks = np.concatenate([verdict.labelled for verdict in verdicts])
+    poses = np.concatenate([verdict.camera_from_object[verdict.labelled] for verdict in verdicts])
+    return Cuboids.of(
+        np.concatenate([verdict.corners[verdict.labelled] for verdict in verdicts]),
+        track=tracks,
+        classes=np.array([target.object_class.name for target in scene.targets], str)[tracks],
         score=1.0,
-        sides=np.reshape([target.sides for target in targets], (-1, 3)),
+        sides=np.reshape([target.sides for target in scene.targets], (-1, 3))[tracks],
         position=poses[:, :3, 3],
         quaternion=quaternion_of(poses),
     )
-    boxes = np.reshape([box for _, box in verdict.ignored], (-1, 4))
-    sequence.add_frame(
-        frame.name, frame.path or frame.image, frame.time, verdict.world_from_camera, labels, boxes
-    )
-    audit.keep(
-        labels.classes, poses, labels.corners, scene.camera.size, [reason for reason, _ in verdict.ignored]
-    )
+
+
+def _store(sequence: SequenceWriter, batch: Batch, labels: Cuboids) -> None:
+    start = 0
+    for frame, verdict in batch:
+        assert frame.image is not None
+        own, start = labels[start : start + len(verdict.labelled)], start + len(verdict.labelled)
+        boxes = np.reshape([box for _, box in verdict.ignored], (-1, 4))
+        image = frame.path or frame.image
+        sequence.add_frame(frame.name, image, frame.time, verdict.world_from_camera, own, boxes)

@@ -1,4 +1,4 @@
-"""Decide for each frame which targets get a label, which regions are to be ignored, and whether it is kept."""
+"""Decide for each frame which targets get a label, which regions are ignored, and whether it is kept."""
 
 import itertools
 from dataclasses import dataclass, field
@@ -95,7 +95,7 @@ class Judge:
         with np.errstate(all="ignore"):  # Lost targets are NaN, and some points lie in the camera's plane.
             points = cuboid_corners(camera_from_object, self.sides)
             corners = self.camera.project(points)
-            projectable = self.camera.in_field(points).all(axis=-1)
+            projectable = np.asarray(self.camera.in_field(points).all(axis=-1))
             in_image, visible = self._visible_shares(camera_from_object)
             large = apparent_size(corners) >= MIN_PIXELS
         labelled = projectable & large & (visible >= MIN_VISIBLE)

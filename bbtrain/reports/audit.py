@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from matplotlib.figure import Figure
 
+from bbtrain.formats.cuboid_table import Cuboids
+from bbtrain.formats.rigid import invert, pose_from
 from bbtrain.reports.page import Page
 from bbtrain.reports.plots import new_figure
 
@@ -42,8 +44,11 @@ class Coverage:
     def __init__(self) -> None:
         self._rows: dict[str, array[float]] = defaultdict(lambda: array("f"))
 
-    def add(self, name: str, camera_from_object: np.ndarray, place: np.ndarray) -> None:
-        self._rows[name].extend([*(-camera_from_object[:3, 3] @ camera_from_object[:3, :3]), *place])
+    def add(self, labels: Cuboids, image_size: tuple[int, int]) -> None:
+        viewpoints = invert(pose_from(labels.position, labels.quaternion))[:, :3, 3]
+        rows = np.c_[viewpoints, labels.corners.mean(axis=1) / image_size]
+        for name in np.unique(labels.classes):
+            self._rows[str(name)].extend(rows[labels.classes == name].ravel())
 
     def by_class(self) -> dict[str, np.ndarray]:
         """Rows of the camera's position in the object's frame, then the centre as a share of the image."""
@@ -78,21 +83,12 @@ class SequenceAudit:
         spread = "" if self.clock_deviation is None else f" ± {self.clock_deviation:.4f}"
         return f"{self.clock_offset:.4f}{spread} s, {self.clock_source}"
 
-    def keep(
-        self,
-        classes: np.ndarray,
-        poses: np.ndarray,
-        corners: np.ndarray,
-        size: tuple[int, int],
-        ignored: list[str],
-    ) -> None:
+    def keep(self, labels: int, ignored: list[str]) -> None:
         self._dropping = False
         self.kept += 1
-        self.labels += len(classes)
-        self.empty += not len(classes) and not ignored
+        self.labels += labels
+        self.empty += not labels and not ignored
         self.ignored.update(ignored)
-        for name, pose, place in zip(classes, poses, corners.mean(axis=1) / size, strict=True):
-            self.coverage.add(str(name), pose, place)
 
     def drop(self, image: str, time: float, reason: str) -> None:
         if not self._dropping or self.dropped[-1].reason != reason:
@@ -105,7 +101,8 @@ class SequenceAudit:
 def summary(audits: list[SequenceAudit]) -> str:
     splits = Counter(audit.split for audit in audits if audit.kept)
     return (
-        f"{sum(audit.labels for audit in audits):,} labels on {sum(audit.kept for audit in audits):,} frames; "
+        f"{sum(audit.labels for audit in audits):,} labels on {sum(audit.kept for audit in audits):,} "
+        "frames; "
         f"{sum(audit.dropped_count for audit in audits):,} frames dropped. "
         f"Recordings: {', '.join(f'{count} {split}' for split, count in splits.most_common())}."
     )
@@ -122,12 +119,14 @@ def audit_page(
         page.warning(f"{len(warnings) - _MOST_WARNINGS} more warnings were printed while labelling.")
 
     page.heading("Sampled frames").text(
-        "Each cuboid should hug its object, with the cross on top and the dot in front. One that trails or leads "
+        "Each cuboid should hug its object, with the cross on top and the dot in front. "
+        "One that trails or leads "
         "in fast motion means a wrong clock offset; one that is always off the same way, a wrong pose. "
         "Grey boxes are ignored regions, and the inset is the whole frame."
     ).images(sampled)
     page.heading("Most doubtful frames").text(
-        "The labels that differ most from what is usual in their recording, worst first. All are in the dataset."
+        "The labels that differ most from what is usual in their recording, worst first. "
+        "All are in the dataset."
     ).images(doubtful)
 
     page.heading("Coverage")
@@ -139,7 +138,9 @@ def audit_page(
     )
     for name, rows in classes[:_MOST_CLASSES]:
         page.figure(
-            _coverage_figure(rows), f"{name}: a detector learns only the ranges and viewpoints filled here."
+            _coverage_figure(rows),
+            f"{name}: darker cells hold more labels, and white ones none. "
+            "A detector learns what is filled here.",
         )
 
     page.heading("Recordings").table(
@@ -175,14 +176,11 @@ def _coverage_figure(rows: np.ndarray) -> Figure:
     ranges.hist(distances, np.linspace(0, 1.05 * distances.max(), 31))
     ranges.set(xlabel="range (m)", ylabel="labels")
     azimuth, elevation = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
-    *_, mesh = views.hist2d(azimuth, elevation, (24, 12), range=[(-180, 180), (-90, 90)], cmin=1, vmin=0)
+    shading = {"cmap": "viridis_r", "cmin": 1, "vmin": 0}
+    views.hist2d(azimuth, elevation, (24, 12), range=[(-180, 180), (-90, 90)], **shading)
     views.set(
         xlabel="seen from (°; 0 is its front)", ylabel="seen from above (°)", xticks=range(-180, 181, 90)
     )
-    figure.colorbar(mesh, ax=views)
-    *_, mesh = places.hist2d(
-        across.clip(0, 1), down.clip(0, 1), (16, 12), range=[(0, 1), (0, 1)], cmin=1, vmin=0
-    )
+    places.hist2d(across.clip(0, 1), down.clip(0, 1), (16, 12), range=[(0, 1), (0, 1)], **shading)
     places.set(xlabel="across the image", ylabel="down the image", ylim=(1, 0))
-    figure.colorbar(mesh, ax=places, label="labels")
     return figure

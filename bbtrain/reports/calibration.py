@@ -51,6 +51,7 @@ def calibration_page(lines: list[str], residuals: Residuals) -> Page:
     angles.set(xlabel="time (s)")
     return page.figure(
         figure,
-        "Lines are the motion capture and dots the camera. Residuals that grow towards both ends mean that the "
+        "Lines are the motion capture and dots the camera. "
+        "Residuals that grow towards both ends mean that the "
         "clocks drift; a step means that the camera, the markers or the board slipped.",
     )
