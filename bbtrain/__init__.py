@@ -1,1 +1,56 @@
-"""Train 3D bounding-box detectors through the filter that turns their boxes into metric tracks."""
+"""Train 3D bounding-box detectors through the filter that turns their boxes into metric tracks.
+
+The names in `__all__` are the public interface, which later releases keep. All else may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bbtrain.filters.interface import Estimate, Estimator, Measurement, measure
+    from bbtrain.filters.registry import build_estimator
+    from bbtrain.filters.sequence import run_filter
+    from bbtrain.formats.calibrations import read_camera
+    from bbtrain.formats.camera import Camera
+    from bbtrain.formats.errors import InputError
+    from bbtrain.geometry.lift import Lifted, lift_pixels
+    from bbtrain.runtime.bundle import load_bundle
+    from bbtrain.runtime.tracker import Track, Tracker, TrackerSettings
+
+__all__ = [
+    "Camera",
+    "Estimate",
+    "Estimator",
+    "InputError",
+    "Lifted",
+    "Measurement",
+    "Track",
+    "Tracker",
+    "TrackerSettings",
+    "build_estimator",
+    "lift_pixels",
+    "load_bundle",
+    "measure",
+    "read_camera",
+    "run_filter",
+]
+
+# Imported on first use, so that the command's help need not wait for torch.
+_HOMES = {
+    "filters.interface": ("Estimate", "Estimator", "Measurement", "measure"),
+    "filters.registry": ("build_estimator",),
+    "filters.sequence": ("run_filter",),
+    "formats.calibrations": ("read_camera",),
+    "formats.camera": ("Camera",),
+    "formats.errors": ("InputError",),
+    "geometry.lift": ("Lifted", "lift_pixels"),
+    "runtime.bundle": ("load_bundle",),
+    "runtime.tracker": ("Track", "Tracker", "TrackerSettings"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"bbtrain.{module}"), name)
+    raise AttributeError(f"module 'bbtrain' has no attribute {name!r}")

@@ -45,3 +45,8 @@ def augmentation_from(config: DictConfig, corpus: Corpus) -> Augmentation:
     settings = plain(config.augment)
     mirror = corpus.shows_categories() if settings["mirror"] is None else bool(settings["mirror"])
     return Augmentation(**settings | {"mirror": mirror})
+
+
+def beside(out: Path, ending: str) -> Path:
+    """A folder to suggest for the next command."""
+    return (out if out.name else out.resolve()).with_name(f"{out.resolve().name}_{ending}")

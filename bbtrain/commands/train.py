@@ -7,8 +7,16 @@ import torch
 from omegaconf import DictConfig
 
 from bbtrain.commands.closing import announce
-from bbtrain.commands.run_keys import augmentation_from, datasets_from, plain, require_at_least, run_from
+from bbtrain.commands.run_keys import (
+    augmentation_from,
+    beside,
+    datasets_from,
+    plain,
+    require_at_least,
+    run_from,
+)
 from bbtrain.datasets.corpus import Corpus, merged_classes, training_spans
+from bbtrain.datasets.dataset import Dataset
 from bbtrain.detectors.detector import build_detector, carried_over
 from bbtrain.detectors.model import MODEL_FILE, load_model
 from bbtrain.formats.errors import InputError
@@ -19,6 +27,15 @@ from bbtrain.training.supervisor import PAGE_FILE
 
 
 def run(config: DictConfig) -> None:
+    last, out = train(config)[-1], Path(config.out)
+    if is_lead_process():
+        split = next((name for name in ("test", "val") if last.splits.get(name)), "train")
+        keys = {"model": out, "data": last.root, "split": split, "out": beside(out, "eval")}
+        announce([out / MODEL_FILE, out / PAGE_FILE], "eval", **keys)
+
+
+def train(config: DictConfig) -> list[Dataset]:
+    """Write the run, and return the datasets that it read."""
     job = run_from(config, began=time.monotonic())
     least = {"batch.windows": 0 if config.model and config.refine else 2, "batch.crops": 2}
     require_at_least(config, least | {"batch.window_size": 64, "image_size": 32, "val_frames": 1})
@@ -49,10 +66,4 @@ def run(config: DictConfig) -> None:
         return KeypointLesson(detector, corpus, spans, lesson_settings, resumed=start is not None)
 
     run_lesson(job, datasets, make_lesson)
-    if is_lead_process():
-        out, last = Path(config.out), datasets[-1]
-        split = next((name for name in ("test", "val") if last.splits.get(name)), "train")
-        scores = out.resolve().with_name(f"{out.resolve().name}_eval")
-        announce(
-            [out / MODEL_FILE, out / PAGE_FILE], "eval", model=out, data=last.root, split=split, out=scores
-        )
+    return datasets

@@ -70,7 +70,7 @@ class Reshoot:
 
 
 def world_from_turned(world_from_camera: np.ndarray, turn: np.ndarray) -> np.ndarray:
-    """The pose [..., 4, 4] of a camera turned by `turn`. A mirror also flips the world's y, so up stays up."""
+    """The pose [..., 4, 4] of a camera turned by `turn`. A mirror flips the world's y too; up stays up."""
     pose = world_from_camera.copy()
     pose[..., :3, :3] = pose[..., :3, :3] @ turn
     pose[..., 1, :] *= np.where(is_mirror(turn), -1, 1)[..., None]

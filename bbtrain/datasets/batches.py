@@ -52,7 +52,7 @@ class BatchShape:
 
 
 class Batches(torch.utils.data.Dataset):
-    """Item n is the batch of step n: a function of the seed and n alone, so runs repeat and resume exactly."""
+    """Item n is the batch of step n: a function of the seed and n alone, so runs repeat and resume."""
 
     def __init__(self, corpus: Corpus, shape: BatchShape, augmentation: Augmentation, seed: int) -> None:
         self.corpus, self.shape, self.augmentation, self.seed = corpus, shape, augmentation, seed

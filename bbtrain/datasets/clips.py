@@ -97,9 +97,9 @@ def _refuse_without_tracks(spans: list[Span], where: str) -> None:
         return
     needs = [_needs(span) for span in spans]
     missing = [name for name in (needs[0] if needs else ()) if not any(each[name].any() for each in needs)]
+    lack = ", no ".join(missing) or f"track of {LEAST_FRAMES} frames"
     raise InputError(
-        f"{where} has no {', no '.join(missing) or f'track of {LEAST_FRAMES} frames'}; fine-tuning needs sequences "
-        "with all of these, as `bbtrain label` makes them"
+        f"{where} has no {lack}; fine-tuning needs tracked sequences, as `bbtrain label` makes them"
     )
 
 

@@ -52,7 +52,7 @@ def build_detector(
     lengths: Sequence[float | None],
     pretrained: bool,
 ) -> Detector:
-    """`settings` holds `finder` (its `name` and arguments), `refiner` (arguments, or None) and `image_size`."""
+    """`settings` holds `finder` (its `name` and arguments), `refiner` (arguments or None), `image_size`."""
     arguments = dict(settings["finder"])
     finder = _construct(_finder_class(arguments.pop("name")), classes, pretrained, arguments)
     refining = settings.get("refiner")
@@ -68,7 +68,7 @@ def carried_over(
     lengths: Sequence[float | None],
     pretrained: bool,
 ) -> Detector:
-    """A detector for these classes with the networks of `start`, and a new refiner if only `settings` has one."""
+    """The networks of `start` for these classes, with a new refiner if only `settings` has one."""
     refiner = None if settings["refiner"] is None else start.settings.get("refiner") or settings["refiner"]
     settings = {**start.settings, **settings, "finder": start.settings["finder"], "refiner": refiner}
     detector = build_detector(settings, classes, lengths, pretrained=False)

@@ -1,10 +1,8 @@
 """`finetune`: the heads and the filter's noise learn from the filter's depth error."""
 
 import copy
-from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -12,7 +10,9 @@ from torch import Tensor, nn
 
 from bbtrain.datasets.augment import Augmentation
 from bbtrain.datasets.clips import Reel
+from bbtrain.detectors.detector import Detector
 from bbtrain.detectors.model import Model
+from bbtrain.evaluation.graphs import EstimatorFactory, estimators_for
 from bbtrain.filters.fitting import depth_loss
 from bbtrain.filters.interface import Estimator
 from bbtrain.filters.sequence import run_filter
@@ -40,40 +40,46 @@ class DepthSettings:
     augmentation: Augmentation
 
 
+class Footage(NamedTuple):
+    """What a network's body made of the training and validation tracks. Its heads may change."""
+
+    reels: dict[str, list[Clips]]  # By motion.
+    rehearsal: Rehearsal
+
+    @classmethod
+    def shoot(
+        cls, detector: Detector, reels: list[Reel], rehearsal: Rehearsal, settings: DepthSettings, seed: int
+    ) -> "Footage":
+        heads, frozen = heads_of(detector.eval()), settings.learn != "all"
+        takes = _takes(reels, settings, np.random.default_rng(seed))
+        motions = {kind.name: kind.motion for kind in detector.classes}
+        by_motion: dict[str, list[Clips]] = {}
+        filmed = film(takes, heads, detector.classes, settings.augmentation, frozen)
+        for take, clips in zip(takes, filmed, strict=True):
+            by_motion.setdefault(motions[take.class_name], []).append(clips)
+        return cls(by_motion, rehearsal.filmed(heads, frozen))
+
+
 class DepthLesson(Lesson):
     competes_with_start = True
     validations = 6
 
     def __init__(
-        self,
-        start: Model,
-        estimator: Callable[[str], Estimator],
-        reels: list[Reel],
-        rehearsal: Rehearsal,
-        settings: DepthSettings,
-        seed: int,
+        self, start: Model, estimator: EstimatorFactory, footage: Footage, settings: DepthSettings
     ) -> None:
         super().__init__()
-        self.start, self.settings, self.rehearsal = start, settings, rehearsal
+        self.start, self.footage, self.settings = start, footage, settings
         # In evaluation mode throughout: a clip's frames are too alike for batch statistics.
         self.detector = start.detector.eval().requires_grad_(False)
-        self.heads = heads_of(self.detector)
-        motions = {kind.name: kind.motion for kind in self.detector.classes}
         self.estimators = nn.ModuleDict(
-            {motion: estimator(motion) for motion in sorted(set(motions.values()))}
+            {each.motion: each for each in estimators_for(self.detector, estimator)}
         )
-        frozen = settings.learn != "all"
-        takes = _takes(reels, settings, np.random.default_rng(seed))
-        self.filmed: dict[str, list[Clips]] = defaultdict(list)
-        filmed = film(takes, self.heads, self.detector.classes, settings.augmentation, frozen)
-        for take, clips in zip(takes, filmed, strict=True):
-            self.filmed[motions[take.class_name]].append(clips)
-        rehearsal.film(self.heads, frozen)
-        self.heads.network.requires_grad_(not frozen)
+        self.heads = heads_of(self.detector)
+        self.heads.network.requires_grad_(settings.learn == "all")
         self.heads.head.requires_grad_(settings.learn != "noise")
 
     def batches(self, seed: int) -> ClipBatches:
-        return ClipBatches(dict(self.filmed), self.settings.clips, self.settings.frames, seed)
+        return ClipBatches(self.footage.reels, self.settings.clips, self.settings.frames, seed)
 
     def losses(self, batch: dict[str, tuple[Clips, Tensor]]) -> dict[str, Tensor]:
         settings, losses = self.settings, {}
@@ -98,20 +104,12 @@ class DepthLesson(Lesson):
         return [noise, *parameter_groups(self.detector, self.settings.learning_rate, backbone_share=0.3)]
 
     def judge(self) -> Verdict:
-        estimators = {motion: self._estimator(motion) for motion in self.estimators}
-        scores = self.rehearsal.score(self.heads, estimators, self.settings.size_spread)
-        summary = scores.summary()
-        starts = summary["estimators"][scores.estimators[0]].values()
-        figures = {
-            name: float(np.mean([start[name] for start in starts]))
-            for name, value in next(iter(starts)).items()
-            if value is not None
-        }
-        return Verdict(scores.nide(), figures | {"missed_share": summary["missed_share"]}, [])
+        figures = self.footage.rehearsal.figures(self.heads, self._estimator, self.settings.size_spread)
+        return Verdict(figures["nide"], figures, [])
 
     def model(self) -> Model:
         noise = copy.deepcopy(self.start.noise)
-        for motion in self.filmed:
+        for motion in self.footage.reels:
             estimator = self._estimator(motion)
             noise.setdefault(estimator.name, {})[motion] = estimator.noise()
         return replace(self.start, noise=noise)
@@ -121,7 +119,7 @@ class DepthLesson(Lesson):
 
 
 def _takes(reels: list[Reel], settings: DepthSettings, rng: np.random.Generator) -> list[Reel]:
-    """Augmented reels of at most `settings.crops` frames in all: some of many reels, or a few takes of few."""
+    """Augmented reels of at most `settings.crops` frames in all: parts of many, or several takes of few."""
     takes, room = [], settings.crops
     longest = max(2 * settings.frames, settings.crops // len(reels))
     for index in np.concatenate([rng.permutation(len(reels)) for _ in range(MOST_TAKES)]):

@@ -1,10 +1,10 @@
-"""Validation on whole sequences, cheap enough to repeat.
+"""Depth error on whole held-out sequences, cheap enough to repeat.
 
 The tracker runs once, with the model as given, and no label guides it. Later heads look again at the
 places that it followed; what it missed stays missed, and counts.
 """
 
-from collections.abc import Mapping
+import copy
 from typing import Any
 
 import numpy as np
@@ -16,11 +16,11 @@ from bbtrain.datasets.clips import Reel
 from bbtrain.datasets.corpus import Span
 from bbtrain.datasets.dataset import Sequence
 from bbtrain.detectors.detector import Detector
-from bbtrain.evaluation.graphs import torch_engine
+from bbtrain.evaluation.graphs import EstimatorFactory, torch_engine
 from bbtrain.evaluation.tracking import BASELINE, STARTS, Followed, TrackingScores, score_tracking
-from bbtrain.filters.interface import Estimator
 from bbtrain.filters.registry import build_estimator
 from bbtrain.filters.sequence import run_filter
+from bbtrain.formats.errors import InputError
 from bbtrain.runtime.views import aim
 from bbtrain.training.clips import Clips, film, observe, side_by_side
 from bbtrain.training.heads import Heads
@@ -36,31 +36,45 @@ class Rehearsal:
         self.tracks: list[tuple[TrackingScores, int, Followed]] = []
         self._reels: list[Reel] = []
         self._filmed: list[Clips] = []
-        for sequence, frames in tqdm(
-            spans, "Tracking the validation sequences", leave=False, unit="sequence"
-        ):
+        for sequence, frames in tqdm(spans, "Tracking held-out sequences", leave=False, unit="sequence"):
             scores = score_tracking(engine, [sequence], frames=slice(frames.start, frames.stop))
             self.scores.append(scores)
             for (_, identity), track in scores.followed.items():
                 self.tracks.append((scores, identity, track))
                 self._reels.append(_reel(sequence, track))
+        if not any(scores.objects for scores in self.scores):
+            folder = spans[0].sequence.folder
+            raise InputError(
+                f"{folder} has no track of the model's classes to score; hold out another sequence"
+            )
 
-    def film(self, heads: Heads, frozen: bool) -> None:
-        """Cut the crops for this network. To be repeated for one with another body."""
-        self._filmed = [
+    def filmed(self, heads: Heads, frozen: bool) -> "Rehearsal":
+        """The same tracks, with their crops cut for this network's body."""
+        rehearsal = copy.copy(self)
+        reels = film(self._reels, heads, self.classes, Augmentation(), frozen)
+        rehearsal._filmed = [
             reel._replace(
                 seen=torch.tensor([step.seen for step in track.steps]),
                 world_from_view=reel.world_from_view.nan_to_num(),
             )
-            for reel, (_, _, track) in zip(
-                film(self._reels, heads, self.classes, Augmentation(), frozen), self.tracks, strict=True
-            )
+            for reel, (_, _, track) in zip(reels, self.tracks, strict=True)
         ]
+        return rehearsal
+
+    def figures(self, heads: Heads, estimator: EstimatorFactory, size_spread: float) -> dict[str, float]:
+        """NIDE and the coverage of depth_sigma, averaged over both starts, and the share of frames missed."""
+        scores = self._score(heads, estimator, size_spread)
+        summary = scores.summary()
+        starts = list(summary["estimators"][scores.estimators[0]].values())
+        known = [name for name, value in starts[0].items() if value is not None]
+        means = {name: float(np.mean([start[name] for start in starts])) for name in known}
+        return means | {"missed_share": summary["missed_share"]}
 
     @torch.no_grad()
-    def score(self, heads: Heads, estimators: Mapping[str, Estimator], size_spread: float) -> TrackingScores:
-        """The depths of every labelled object, from half and twice its length, with an estimator per motion."""
-        device, name = heads.network.symmetry.device, next(iter(estimators.values())).name
+    def _score(self, heads: Heads, factory: EstimatorFactory, size_spread: float) -> TrackingScores:
+        device = heads.network.symmetry.device
+        estimators = {kind.motion: factory(kind.motion).to(device) for kind in self.classes}
+        name = next(iter(estimators.values())).name
         results: dict[int, dict[int, np.ndarray]] = {id(scores): {} for scores in self.scores}
         for motion, estimator in estimators.items():
             rows = [row for row, (_, _, track) in enumerate(self.tracks) if track.motion == motion]
@@ -79,7 +93,7 @@ class Rehearsal:
                 for column, row in enumerate(part):
                     scores, identity, _ = self.tracks[row]
                     results[id(scores)][identity] = depths[:, column].cpu().numpy()
-        total = TrackingScores(list(dict.fromkeys([name, BASELINE])))
+        total = TrackingScores([name])
         for scores in self.scores:
             for labelled in scores.objects:
                 labelled.take(name, results[id(scores)])

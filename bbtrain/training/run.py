@@ -42,6 +42,11 @@ class Hardware:
     precision: str = "auto"
     workers: int | None = None
 
+    @property
+    def cuda(self) -> bool:
+        """Else the CPU: Apple's GPUs have no float64, which the lift and the filters need."""
+        return self.accelerator == "cuda" or (self.accelerator == "auto" and torch.cuda.is_available())
+
 
 @dataclass(frozen=True)
 class Run:
@@ -117,10 +122,7 @@ class _Steps:
 
 def _trainer(run: Run) -> Trainer:
     hardware = run.hardware
-    # Apple's GPUs have no float64, which the lift and the filters need.
-    use_cuda = hardware.accelerator == "cuda" or (
-        hardware.accelerator == "auto" and torch.cuda.is_available()
-    )
+    use_cuda = hardware.cuda
     several = hardware.devices * hardware.nodes > 1
     if several and not use_cuda and "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(max(1, _cores() // hardware.devices))
@@ -189,8 +191,8 @@ def _step_to_resume(out: Path, provenance: dict[str, Any]) -> int | None:
     changed = [key for key in changed if key not in FREE_KEYS] + ["data"] * (earlier["data"] != now["data"])
     if changed:
         raise InputError(
-            f"{out} holds an unfinished run with another {changed[0]}=; repeat that run's command to resume it, "
-            "or choose another out="
+            f"{out} holds an unfinished run with another {changed[0]}=; repeat that run's command "
+            "to resume it, or choose another out="
         )
     logger.warning(f"Resuming {out} from step {step}.")
     return step

@@ -23,7 +23,7 @@ LOSS_POINTS = 200
 
 @dataclass(frozen=True)
 class Budget:
-    """A number of steps, which repeats exactly, or else minutes on the clock, set-up and validation included."""
+    """A number of steps, which repeats exactly, or else minutes, set-up and validation included."""
 
     minutes: float
     steps: int | None = None

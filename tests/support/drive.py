@@ -55,7 +55,7 @@ def write_drive(folder, name, length, frames=40):
             *pixels.min(0),
             *pixels.max(0),
             *sides[::-1],
-            *position + [0, sides[2] / 2, 0],
+            *np.add(position, [0, sides[2] / 2, 0]),
             -heading - np.pi / 2,
         ]
         labels.append(f"{frame} 0 Car 0 0 0 {_joined(numbers)}")

@@ -51,10 +51,8 @@ def test_true_corners_give_the_true_place_through_any_augmentation(trained, reel
 
 
 def test_crops_err_in_scale_and_their_errors_last(reels):
-    errors = np.array([
-        np.log(reels[0].augmented(Augmentation(roll=0), np.random.default_rng(seed)).views.focal / reels[0].views.focal)
-        for seed in range(50)
-    ])  # fmt: skip
+    takes = [reels[0].augmented(Augmentation(roll=0), np.random.default_rng(seed)) for seed in range(50)]
+    errors = np.log([take.views.focal / reels[0].views.focal for take in takes])
     assert errors.std() > 0.04
     assert np.corrcoef(errors[:, 1:].ravel(), errors[:, :-1].ravel())[0, 1] > 0.7
 
@@ -135,3 +133,16 @@ def test_a_dataset_of_photographs_is_told_what_it_lacks(cli, drives, trained, tm
         )
     outcome = cli("finetune", model=trained, data=tmp_path / "data", out=tmp_path / "out")
     assert outcome.code and lack in outcome.err and not (tmp_path / "out").exists()
+
+
+def test_the_ladder_scores_every_rung_on_the_test_split(cli, drives, trained, tmp_path):
+    keys = QUICK | {"seeds": [1], "steps": 1, "noise_steps": 1, "photographs": 2}
+    assert cli("ladder", model=trained, data=drives, out=tmp_path, **keys).code == 0
+    rungs = {
+        rung: figures[0]
+        for rung, figures in json.loads((tmp_path / "metrics.json").read_text())["rungs"].items()
+    }
+    assert sorted(rung[0] for rung in rungs) == list("000123455")
+    # Trusting half or twice the length errs by a half or by one.
+    assert rungs["0 fixed_size"]["nide"] == pytest.approx(0.75, abs=0.1)
+    assert rungs["3 size_bank, noise fitted"]["nide"] < rungs["0 fixed_size"]["nide"] / 2
