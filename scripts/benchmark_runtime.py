@@ -5,6 +5,7 @@ drones. The peer has random weights: they cost the same time, but leave it no de
 """
 
 import argparse
+import io
 import logging
 import os
 import subprocess
@@ -13,6 +14,7 @@ import tempfile
 import time
 import venv
 from collections.abc import Callable, Iterator
+from contextlib import redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 
@@ -40,7 +42,10 @@ FPS = 60
 
 
 def bbtrain(verb: str, **keys: object) -> None:
-    if run_command([verb, *(f"{key}={value}" for key, value in keys.items() if value is not None)]):
+    print(f"bbtrain {verb} out={keys['out']}", file=sys.stderr)
+    with redirect_stdout(io.StringIO()):
+        code = run_command([verb, *(f"{key}={value}" for key, value in keys.items() if value is not None)])
+    if code:
         sys.exit(f"bbtrain {verb} failed")
 
 

@@ -39,9 +39,7 @@ class StepGraph(nn.Module):
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         dt, seen, *before = inputs[_OBSERVED:]
-        advance = (
-            getattr(self.estimator, "coast", self.estimator.step) if self.coasting else self.estimator.step
-        )
+        advance = self.estimator.coast if self.coasting else self.estimator.step
         state = advance(tuple(before), _measurement(inputs, dt, seen))
         return *self.estimator.read(state), *state
 

@@ -29,7 +29,7 @@ def is_ignored(corners: np.ndarray, regions: np.ndarray, frame_shape: tuple[int,
     boxes = boxes_in_frame(corners, frame_shape)[:, None]
     extent = np.minimum(boxes[..., 2:], regions[:, 2:]) - np.maximum(boxes[..., :2], regions[:, :2])
     area = (boxes[..., 2:] - boxes[..., :2]).prod(axis=-1)
-    return (extent.clip(min=0).prod(axis=-1) > IGNORED_SHARE * area).any(axis=1)
+    return (extent.clip(min=0).prod(axis=-1) - IGNORED_SHARE * area).max(axis=1, initial=0) > 0
 
 
 def can_be_found(corners: np.ndarray) -> np.ndarray:

@@ -228,7 +228,7 @@ class _Ledger:
 
     def estimate(self, name: str, engine: Engine, size_spread: float) -> None:
         """Give every object its depths under this engine's estimator."""
-        by_motion = defaultdict(dict[int, Followed])
+        by_motion: dict[str, dict[int, Followed]] = defaultdict(dict)
         for identity, track in self.matched().items():
             by_motion[track.motion][identity] = track
         results: dict[int, np.ndarray] = {}

@@ -7,7 +7,7 @@ def assign(cost: np.ndarray) -> dict[int, int]:
     """Each paired row's column: as many pairs of finite cost as there can be, at the least total cost."""
     allowed = np.isfinite(cost)
     alone = allowed & (allowed.sum(axis=0) == 1) & (allowed.sum(axis=1, keepdims=True) == 1)
-    pairs = dict(np.argwhere(alone).tolist())
+    pairs = {int(row): int(column) for row, column in np.argwhere(alone)}
     contested = allowed & ~alone
     if not contested.any():
         return pairs

@@ -176,7 +176,7 @@ class Tracker:
         self._since_finder = 0.0
         self.finder_runs += 1
         found = detections.find(self.engine, image, self._min_score)
-        found = found.rows(~(found.overlaps(followed) > detections.SAME_OBJECT_IOU).any(axis=1))
+        found = found.rows(found.overlaps(followed).max(axis=1, initial=0) <= detections.SAME_OBJECT_IOU)
         found = detections.sharpen(self.engine, image, self._guard.camera, found)
         found = found.rows(found.score >= self._min_score)
         return detections.distinct(Detections.joined([followed, found]))
@@ -317,7 +317,7 @@ Columns = TypeVar("Columns", Shapes, Lifted, Estimate)
 
 
 def _row(columns: Columns, row: int) -> Columns:
-    return columns._make([column[row : row + 1] for column in columns])
+    return type(columns)(*[column[row : row + 1] for column in columns])
 
 
 def _stacked(rows: Sequence[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:
