@@ -10,7 +10,7 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
 _ORDER = (
-    "demo", "inspect", "calibrate", "label", "import", "simulate", "train", "finetune",
+    "demo", "inspect", "calibrate", "label", "import", "simulate", "train", "finetune", "ladder",
     "eval", "detect", "estimate", "export", "track", "summarise", "reproduce",
 )  # fmt: skip
 

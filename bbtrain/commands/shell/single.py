@@ -16,7 +16,7 @@ from bbtrain.commands.shell.values import PATH_KEYS, leaf
 from bbtrain.formats.errors import InputError
 from bbtrain.formats.output import signed, verb_of
 
-_NETWORK_VERBS = {"demo", "train", "finetune", "eval", "detect"}
+_NETWORK_VERBS = {"demo", "train", "finetune", "ladder", "eval", "detect"}
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
