@@ -18,7 +18,7 @@ _EDGE_POINTS = _ENDS[:, :1] + np.linspace(0.1, 0.9, 12)[:, None] * (_ENDS[:, 1:]
 _EDGE_SIDES = np.sign(_ENDS.sum(axis=1))  # For each axis, which of its two faces the edge borders, if any.
 _REACH = 0.07  # How far from an edge its image is sought, as a share of the apparent size.
 _ACROSS = np.linspace(-1, 1, 42)
-_BOX_LIKE = 0.02  # A target whose edges are usually this near the image's is box-shaped.
+_BOX_LIKE = 0.01  # A target whose edges are usually this near the image's is box-shaped.
 _PATCH = 12
 _NEIGHBOURS = 0.3  # Seconds within which frames show the same fault.
 

@@ -101,9 +101,9 @@ class SequenceAudit:
 def summary(audits: list[SequenceAudit]) -> str:
     splits = Counter(audit.split for audit in audits if audit.kept)
     return (
-        f"{sum(audit.labels for audit in audits):,} labels on {sum(audit.kept for audit in audits):,} "
-        "frames; "
-        f"{sum(audit.dropped_count for audit in audits):,} frames dropped. "
+        f"Labels: {sum(audit.labels for audit in audits):,}. "
+        f"Frames: {sum(audit.kept for audit in audits):,} kept, "
+        f"{sum(audit.dropped_count for audit in audits):,} dropped. "
         f"Recordings: {', '.join(f'{count} {split}' for split, count in splits.most_common())}."
     )
 

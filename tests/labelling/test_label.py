@@ -142,17 +142,27 @@ def test_the_template_is_a_valid_recording(tmp_path, request):
     assert recording.clock_offset is None and recording.targets[0].object_class.motion == "multicopter"
 
 
-def test_the_real_cabinet_is_labelled_and_its_worst_frames_are_doubted(tmp_path, shared):
+@pytest.fixture
+def cabinet(shared):
     folder = shared / "data/tum_cabinet"
     cabinet = read_yaml(folder / "cabinet.yaml")
     pose = {"position": cabinet["position_m"], "quaternion_xyzw": cabinet["quaternion_xyzw"]}
-    recording = {
+    return {
         "frames": folder / "images",
         "timestamps": folder / "timestamps.txt",
         "camera": {"calibration": folder / "camera.yaml", "body": {"file": folder / "camera_poses.txt"}},
         "targets": [{"class": "cabinet", "size": cabinet["size_m"], "pose": pose}],
     }
-    write_yaml(tmp_path / "cabinet.yaml", recording)
+
+
+def test_the_offset_of_the_real_cabinet_is_found(tmp_path, cabinet):
+    write_yaml(tmp_path / "cabinet.yaml", cabinet | {"mocap": {"clock_offset": "auto"}})
+    (audit,) = label_recordings(tmp_path / "cabinet.yaml", tmp_path / "out", every=20)
+    assert abs(audit.clock_offset) < 0.67 / 4
+
+
+def test_the_real_cabinet_is_labelled_and_its_worst_frames_are_doubted(tmp_path, cabinet):
+    write_yaml(tmp_path / "cabinet.yaml", cabinet)
     (audit,) = label_recordings(tmp_path / "cabinet.yaml", tmp_path / "out")
     assert audit.labels == 58 and not audit.warnings
     doubted = [int(doubt.image[:6]) for doubt in audit.doubts]
