@@ -100,7 +100,10 @@ def read_recording(path: Path) -> Recording:
     if str(mocap.get("clock_offset")).lower() == "auto":
         offset, source = None, "found from the images"
     elif mocap.has("clock_offset"):
-        offset, source = mocap.number("clock_offset"), "given"
+        try:
+            offset, source = mocap.number("clock_offset"), "given"
+        except InputError:
+            raise mocap.error("clock_offset", "must be a number of seconds, or auto") from None
     elif calibrated_offset is not None:
         offset, source = calibrated_offset, "from the calibration"
     else:
