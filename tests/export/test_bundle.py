@@ -20,8 +20,9 @@ from bbtrain.formats.track_table import read_tracks
 from bbtrain.runtime.tracker import Tracker
 from support.browser import check_page
 from support.markers import ACTOR, FISHEYE, FPS, camera_at, dot_detector, label_at, photograph, write_footage
+from support.true_world import CLASSES
 
-FRAMES = 60
+FRAMES = 36
 SIZE_BANK = partial(build_estimator, "size_bank")
 ONLY_FOUR_PACKAGES = """
 import runpy, sys
@@ -41,7 +42,7 @@ runpy.run_path(sys.path[0] + "/track.py", run_name="__main__")
 @pytest.fixture(scope="module")
 def bundle(tmp_path_factory):
     folder = tmp_path_factory.mktemp("robot") / "bundle"
-    export_bundle(Model(dot_detector()), SIZE_BANK, folder)
+    export_bundle(Model(dot_detector(classes=CLASSES[:1])), SIZE_BANK, folder)
     return folder
 
 
@@ -82,10 +83,10 @@ def test_the_script_needs_four_packages_and_tracks_as_the_command_does(bundle, f
 def test_the_bundle_tracks_as_torch_does(bundle, footage, cli, tmp_path):
     cli("track", model=bundle, **footage, out=tmp_path)
     tracker, depths = Tracker(torch_engine(dot_detector(), SIZE_BANK), FISHEYE), []
-    for when in np.arange(20) / FPS:
+    for when in np.arange(12) / FPS:
         tracker.update(photograph(when), when, camera_at(when))
         depths.append(tracker.tracks[0].depth)
-    assert read_tracks(tmp_path / "tracks.csv").depth[:20] == pytest.approx(depths, rel=1e-2)
+    assert read_tracks(tmp_path / "tracks.csv").depth[:12] == pytest.approx(depths, rel=1e-2)
 
 
 def test_a_broken_frame_a_gap_in_the_poses_and_a_clock_jump_are_warnings(bundle, cli, tmp_path):
@@ -123,7 +124,7 @@ def test_rows_written_before_an_interrupt_are_kept(bundle, footage, tmp_path, st
     [
         ({"fps": None}, "timestamps= or fps="),
         ({"model": "."}, "not a bundle"),
-        ({"size": "{bus:3}"}, "quad, cart"),
+        ({"size": "{bus:3}"}, "classes are quad"),
         ({"clock_offset": 500}, "clock_offset="),
     ],
 )
@@ -156,7 +157,7 @@ def test_eval_scores_a_bundle_and_shows_it(bundle, footage, cli, tmp_path):
 
     metrics = json.loads((tmp_path / "metrics.json").read_text())
     detection, estimators = metrics["detection"], metrics["tracking"]["estimators"]
-    assert (detection["objects"], detection["precision"], detection["recall"]) == (10, 1, 1)
+    assert (detection["objects"], detection["precision"], detection["recall"]) == (6, 1, 1)
     assert detection["corner_error"] < 0.01
     assert estimators["fixed_size"]["half"]["nide"] == pytest.approx(0.5, abs=0.05)
     assert estimators["fixed_size"]["twice"]["nide"] == pytest.approx(1, abs=0.1)

@@ -51,8 +51,8 @@ def test_real_networks_export_with_their_noise_and_provenance(cli, tmp_path, fin
     assert ("refiner" in load_bundle(tmp_path / "bundle").graphs) == (refiner is not None)
 
 
-def test_a_bundle_without_a_refiner_tracks_and_a_changed_one_is_refused(tmp_path, monkeypatch):
-    detector = dot_detector(refiner=False, classes=CLASSES[:1])
+def test_a_bundle_of_two_motions_and_no_refiner_tracks_and_a_changed_one_is_refused(tmp_path, monkeypatch):
+    detector = dot_detector(refiner=False)
     export_bundle(Model(detector), partial(build_estimator, "bearing_only"), tmp_path)
     tracker = Tracker(load_bundle(tmp_path), FISHEYE)
     counts = [len(tracker.update(photograph(time), time, camera_at(time))) for time in (0, 0.05, 0.1, 0.15)]
@@ -69,7 +69,7 @@ def test_a_bundle_without_a_refiner_tracks_and_a_changed_one_is_refused(tmp_path
         onnxruntime.capi._pybind_state, "get_available_providers", lambda: ["CPUExecutionProvider"]
     )
     load_bundle(tmp_path)
-    assert asked == ["CUDAExecutionProvider"] + ["CPUExecutionProvider"] * 4
+    assert asked == ["CUDAExecutionProvider"] + ["CPUExecutionProvider"] * 7
 
     (tmp_path / "lift.onnx").write_bytes((tmp_path / "lift.onnx").read_bytes()[:999])
     with pytest.raises(InputError, match=r"lift\.onnx does not load"):

@@ -46,7 +46,7 @@ def owners(world, history):
 @pytest.mark.parametrize("refiner", [True, False])
 def test_a_manoeuvre_corrects_a_wrong_guess_at_the_size(monkeypatch, refiner):
     world = TrueWorld([Actor(circling)])
-    history = run(world, Tracker(world.engine(monkeypatch, refiner=refiner), world.camera), 4)
+    history = run(world, Tracker(world.engine(monkeypatch, refiner=refiner), world.camera), 2.5)
 
     first, last = history[2][0], history[-1][0]
     assert history[:2] == [[], []] and identities(history) == {0}

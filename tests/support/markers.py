@@ -32,8 +32,7 @@ def camera_at(time):
 def read_dots(images):
     """Score, corners, sigma and sides, from the centre of each colour."""
     signs = torch.tensor(2 * UNIT_CORNERS, dtype=torch.float32)
-    shades = (images.float() - GREY)[..., None, :] * signs
-    weights = (shades.amin(-1) - 20).relu()
+    weights = ((images.float() - GREY) @ signs.T - 130).relu()  # A dot gives its own colour 330, others 110.
     mass = weights.sum((1, 2))
     down, across = (torch.arange(images.shape[axis]).float()[:, None] for axis in (1, 2))
     moments = torch.stack([(weights.sum(1) * across).sum(1), (weights.sum(2) * down).sum(1)], -1)
