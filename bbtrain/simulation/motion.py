@@ -32,7 +32,7 @@ class Wave:
         """It stays within `reach` [axes] of zero, and turns at about `rate` radians a second."""
         amplitudes = np.outer([0.5, 0.35, 0.15], np.asarray(reach))
         rates = rate * np.array([[0.6], [1], [1.7]]) * rng.uniform(0.8, 1.25, amplitudes.shape)
-        return cls(amplitudes, rates, rng.uniform(0, 2 * np.pi, amplitudes.shape))
+        return cls(amplitudes, rates, 2 * np.pi * np.asarray(rng.random(amplitudes.shape)))
 
     def __add__(self, other: "Wave") -> "Wave":
         return Wave(

@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
-from multiprocessing import get_context
+from multiprocessing import active_children, get_context
 from pathlib import Path
 
 import cv2
@@ -145,9 +145,15 @@ def _recorded(takes: list[Take], out_folder: Path, workers: int) -> Iterator[Pat
     if workers <= 1:
         yield from (take.record(out_folder) for take in takes)
         return
+    others = set(active_children())
     pool = ProcessPoolExecutor(workers, get_context("spawn"), _start_worker)
     try:
-        yield from pool.map(Take.record, takes, [out_folder] * len(takes))
+        for future in [pool.submit(take.record, out_folder) for take in takes]:
+            yield future.result()
+    except BaseException:
+        for worker in set(active_children()) - others:  # Or they would first finish all that is queued.
+            worker.terminate()
+        raise
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -88,8 +88,9 @@ def nearest_materials(mesh, camera_from_object, pixels):
     return material
 
 
-@pytest.mark.parametrize("kind", VEHICLES)
-def test_painting_order_agrees_with_ray_casting(kind):
+@pytest.mark.parametrize(("kind", "usual", "worst"), [("car", 0.98, 0.93), ("drone", 0.93, 0.87)])
+def test_painting_order_agrees_with_ray_casting(kind, usual, worst):
+    """A drone's parts pierce each other, and no order of whole faces is right there."""
     palette, agreements = WHITE.copy(), []
     palette[:, 0] = np.arange(len(Material)) / 8  # Blue over green names the material under any shading.
     for seed in range(10):
@@ -98,13 +99,15 @@ def test_painting_order_agrees_with_ray_casting(kind):
         mesh.opacities[mesh.opacities < 1] = 0
         pose = seen_from(rng.uniform(0, 7), rng.uniform(-1, 0 if kind == "car" else 1), 2.5)
         image = picture(mesh, pose, palette)
-        rows, columns = np.nonzero(cv2.erode(image[..., 3].copy(), np.ones((3, 3))) == 1)
+        materials = np.where(image[..., 3] == 1, np.rint(8 * image[..., 0] / (image[..., 1] + 1e-9)), -1)
+        off_edges = cv2.morphologyEx(materials, cv2.MORPH_GRADIENT, np.ones((3, 3))) == 0
+        rows, columns = np.nonzero(off_edges & (materials >= 0))
         rows, columns = rows[::7], columns[::7]
-        painted = np.rint(8 * image[rows, columns, 0] / image[rows, columns, 1])
+        painted = materials[rows, columns]
         agreements.append(
             np.mean(painted == nearest_materials(mesh, pose, np.c_[columns, rows].astype(float)))
         )
-    assert np.mean(agreements) > 0.88 and min(agreements) > 0.8
+    assert np.mean(agreements) > usual and min(agreements) > worst, agreements
 
 
 def test_no_turn_but_a_quarter_brings_a_multicopter_onto_itself():
