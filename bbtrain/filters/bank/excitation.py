@@ -19,7 +19,7 @@ MEMORY = 1.0  # Seconds.
 BEND_OF_DRIFT = (
     0.1  # The share of a drift's variance that looks like a bend, per second of the fit's mean age.
 )
-DOUBTFUL, CERTAIN = 12.0, 30.0  # Chi-square of three degrees of freedom.
+DOUBTFUL, CERTAIN = 10.0, 35.0  # Chi-square of three degrees of freedom.
 
 
 class PathFit(NamedTuple):
@@ -53,16 +53,17 @@ def extend(
 
 def excitation(
     fit: PathFit, sighting: Sighting, inverse_size: Float[Tensor, " batch"]
-) -> Float[Tensor, " batch"]:
+) -> Float[Tensor, "batch kinds"]:
     """From 0, when the path may well be straight, to 1, when it surely bends."""
     eye = identity(3, inverse_size)
     count = fit.normal[:, :1, :1] + 1e-6
     last_row = inverse3(fit.normal + 1e-6 * eye)[:, 2:]
     bend = last_row @ fit.moments / (last_row[:, :, 2:] * count).sqrt()
+    # Whichever kind is right, the drift to beat is the roughest kind's.
     drift = sighting.drift[:, -1, 0]
     errors = BEND_OF_DRIFT * fit.normal[:, :1, 1:2] / count * (drift @ drift)
     # A vertical bend lies along the thrust, and counts only as far as the camera made it.
     vertical, by_camera = bend[:, :, 2:3].square(), (bend[:, :, 3:] * inverse_size[:, None, None]).square()
     errors = errors + outer(eye[2]) * vertical.square() / (4 * CERTAIN * by_camera + 1e-3 * vertical + 1e-18)
-    errors = errors[:, None] + (sighting.white[:, 1:2, 0] + sighting.white[:, :, 0]) / count[:, None]
+    errors = errors[:, None] + 2 * sighting.white[:, :, 0] / count[:, None]
     return smoothstep(quadratic_form(inverse3(errors), bend[:, :, :3]), DOUBTFUL, CERTAIN)

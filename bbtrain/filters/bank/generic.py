@@ -21,26 +21,26 @@ class Generic(Motion):
     defaults = {
         "prior": (0.5, 0.2, 0.1, 0.2),
         "white_scale": 1.0,
-        "depth_sigma": 0.03,
+        "depth_sigma": 0.025,
         "bearing_sigma": 0.002,
         "centre_sigma": 0.04,
         "drift_scale": 0.5,
-        "depth_drift": 0.04,
+        "depth_drift": 0.035,
         "bearing_drift": 0.003,
         "centre_drift": 0.06,
         "drift_time": 1.0,
-        "start_speed": (0.01, 6.0, 4.0, 2.0),
-        "start_sideways": (0.01, 0.3, 4.0, 1.0),
-        "start_climb": (0.01, 0.1, 1.0, 0.15),
-        "acceleration": (0.004, 0.2, 0.5, 0.3),
-        "sideways": (0.004, 0.1, 0.5, 0.3),
-        "climb": (0.004, 0.03, 0.2, 0.05),
+        "start_speed": (0.04, 6.0, 4.0, 2.0),
+        "start_sideways": (0.04, 0.3, 4.0, 0.3),
+        "start_climb": (0.04, 0.1, 1.0, 0.1),
+        "acceleration": (0.004, 0.2, 0.5, 0.2),
+        "sideways": (0.004, 0.1, 0.5, 0.1),
+        "climb": (0.004, 0.03, 0.2, 0.03),
         "grip": 1.0,
         "tolerance": 1.0,
         "adaptation": 1.0,
-        "size_floor": (0.04, 0.05, 0.05, 0.05),
+        "size_floor": (0.07, 0.12, 0.12, 0.12),
     }
-    states, driven, level_range, tilts = 10, VELOCITY, (0.0, 9.0), False
+    states, driven, level_range = 10, VELOCITY, (0.0, 9.0)
     ladder = Ladder(rungs=5, step=1.0, width=0.5)
     changes: Tensor
     driving: Tensor
@@ -52,7 +52,7 @@ class Generic(Motion):
         changes = [self.eye - drift, self.link(POSITION, VELOCITY), drift, *self.camera_links()]
         kinds = torch.eye(4, dtype=torch.float64)[:, :, None, None, None]
         self.register_buffer("changes", torch.stack(changes), persistent=False)
-        self.register_buffer("driving", kinds[1], persistent=False)
+        self.register_buffer("driving", kinds[1] + kinds[3], persistent=False)
         self.register_buffer("escorting", kinds[3], persistent=False)
 
     def unit(self, sides: Tensor) -> Tensor:

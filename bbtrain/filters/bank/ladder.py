@@ -35,7 +35,7 @@ class Ladder:
         The pull over the rung's variance is the slope of the log evidence (Tweedie's formula). Unlike the
         likelihood, it does not favour whichever size best makes up for a noise level that is wrong.
         """
-        slope = (log_sizes - self.log_sizes(guess, spread)) / self.widths(spread).square()
+        slope = ((log_sizes - self.log_sizes(guess, spread)).exp() - 1) / self.widths(spread).square()
         trapezoid = guess.new_tensor(
             [[(a < b) + (a == b) / 2 for b in range(self.rungs)] for a in range(self.rungs)]
         )

@@ -8,10 +8,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from bbtrain.filters.bank.ladder import Ladder
+from bbtrain.filters.bank.ladder import Ladder, Members
 from bbtrain.filters.bank.sighting import Noise, Sighting
 from bbtrain.filters.interface import Setting
-from bbtrain.filters.kalman import Gaussian, Innovation
+from bbtrain.filters.kalman import Gaussian
 
 # Lengths are in the object's own unit, and the position is taken from the camera that last saw it.
 POSITION, VELOCITY, INVERSE_SIZE, DRIFT = slice(0, 3), slice(3, 6), slice(6, 7), slice(7, 10)
@@ -31,7 +31,6 @@ class Motion(nn.Module, ABC):
     states: ClassVar[int]
     driven: ClassVar[slice]  # The states that process noise enters.
     level_range: ClassVar[tuple[float, float]]  # How far the logarithm of that noise may adapt.
-    tilts: ClassVar[bool]
     ladder: ClassVar[Ladder]
     eye: Tensor
 
@@ -84,12 +83,9 @@ class Motion(nn.Module, ABC):
     def rates(self, mean: Tensor, dt: Tensor, camera_velocity: Tensor) -> tuple[Tensor, Tensor]:
         """Each member's velocity and acceleration in the world, in its own unit, `dt` after its mean."""
 
-    def attitude_innovation(self, belief: Gaussian, sighting: Sighting, noise: Noise) -> Innovation | None:
-        """What the attitude says of the motion, if anything."""
-        return None
-
-    def settle(self, prior: Gaussian, belief: Gaussian, camera_velocity: Tensor) -> Gaussian:
-        return belief
+    def votes(self, evidence: Members, log_sizes: Members, guess: Tensor, spread: Tensor) -> Members:
+        """Each member's log weight."""
+        return self.ladder.votes_by_likelihood(evidence)
 
 
 def combine(weights: Float[Tensor, "batch count"], basis: Float[Tensor, "count rows n"]) -> Tensor:

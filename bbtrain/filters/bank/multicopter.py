@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from bbtrain.filters.bank.ladder import Ladder
+from bbtrain.filters.bank.ladder import Ladder, Members
 from bbtrain.filters.bank.motion import DRIFT, INVERSE_SIZE, POSITION, VELOCITY, Interval, Motion, combine
 from bbtrain.filters.bank.sighting import Noise, Sighting
 from bbtrain.filters.interface import GRAVITY
@@ -15,33 +15,33 @@ LEAST_THRUST = 0.3  # Of the weight. The thrust's direction is not linearised ab
 
 
 class Multicopter(Motion):
-    """Two kinds of member: one for a detector whose errors are fresh in each frame, one for errors that drift."""
+    """Three kinds of member, for a detector whose errors are fresh in each frame, drift, or are rough."""
 
     defaults = {
-        "prior": (0.4, 0.4, 0.2),
-        "white_scale": (1.0, 1.1, 1.5),
+        "prior": (0.75, 0.15, 0.1),
+        "white_scale": (1.0, 1.2, 1.5),
         "depth_sigma": (0.002, 0.002, 0.03),
         "bearing_sigma": (1e-4, 1e-4, 1e-3),
         "centre_sigma": (0.002, 0.002, 0.03),
         "tilt_sigma": (0.006, 0.006, 0.04),
-        "drift_scale": (0.05, 0.1, 0.3),
+        "drift_scale": (0.05, 0.1, 0.2),
         "depth_drift": (0.002, 0.02, 0.045),
         "bearing_drift": (1e-5, 1e-5, 5e-4),
-        "centre_drift": (0.002, 0.004, 0.025),
+        "centre_drift": (0.002, 0.004, 0.018),
         "tilt_drift": (0.007, 0.025, 0.035),
         "drift_time": 1.0,
-        "tilt_bias": 0.03,
+        "tilt_bias": 0.025,
         "drag": 0.25,
         "drag_sigma": 0.15,
         "start_speed": 20.0,
         "start_acceleration": 20.0,
-        "jerk": 4.0,
-        "tolerance": 0.7,
-        "adaptation": 3.0,
+        "jerk": 2.0,
+        "tolerance": 0.8,
+        "adaptation": 4.0,
         "size_floor": (0.025, 0.06, 0.08),
     }
-    states, driven, level_range, tilts = 18, ACCELERATION, (-7.0, 9.0), True
-    ladder = Ladder(rungs=3, step=1.3, width=0.6)
+    states, driven, level_range = 18, ACCELERATION, (-5.0, 9.0)
+    ladder = Ladder(rungs=5, step=1.0, width=0.45)
     changes: Tensor
     jerk_shapes: Tensor
     axes: Tensor
@@ -108,7 +108,10 @@ class Multicopter(Motion):
             ..., ACCELERATION
         ]
 
-    def attitude_innovation(self, belief: Gaussian, sighting: Sighting, noise: Noise) -> Innovation:
+    def votes(self, evidence: Members, log_sizes: Members, guess: Tensor, spread: Tensor) -> Members:
+        return self.ladder.votes_by_pull(evidence, log_sizes, guess, spread)
+
+    def tilt_innovation(self, belief: Gaussian, sighting: Sighting, noise: Noise) -> Innovation:
         """The thrust's direction has no part along the measured x and y axes, but for their errors."""
         mean, eye = belief.mean, self.eye
         level_axes = sighting.rotation[:, :, :2].transpose(-1, -2)

@@ -10,7 +10,7 @@ from bbtrain.filters.bank.excitation import PathFit, empty_fit, excitation, exte
 from bbtrain.filters.bank.generic import Generic
 from bbtrain.filters.bank.motion import DRIFT, INVERSE_SIZE, POSITION, Interval, Motion
 from bbtrain.filters.bank.multicopter import Multicopter
-from bbtrain.filters.bank.sighting import Noise, sight
+from bbtrain.filters.bank.sighting import Noise, Sighting, sight
 from bbtrain.filters.bank.ladder import member_weights, weighted_median
 from bbtrain.filters.interface import (
     Estimate,
@@ -39,11 +39,12 @@ MOTIONS: dict[str, type[Motion]] = {"generic": Generic, "multicopter": Multicopt
 
 LEAST_SPREAD = 1e-3
 LONGEST_ODDS = 60.0  # In nats. No member falls further behind, so that each can come back.
-WILD = 30.0  # The squared distance from every member at which a detection is half believed.
+WILD = 50.0  # The squared distance from every member at which a detection is half believed.
 TAILS = 8.0  # Degrees of freedom of the Student's t likelihood.
 LONG_GAP, LONGEST_STEP = 3.0, 6.0  # Seconds. Between them, the path before a gap is forgotten.
 FEW_REFUSALS, MANY_REFUSALS = 3.0, 6.0  # Between them, so is a path that the detections keep denying.
-SURPRISE_MEMORY = 0.1  # Seconds.
+SURPRISE_MEMORY = CAMERA_MEMORY = 0.1  # Seconds.
+STARTLED = 15.0  # The squared surprise at which a member half stops learning the size.
 SHAPE_MEMORY = 100.0  # Detections.
 
 
@@ -111,7 +112,7 @@ class SizeBank(Estimator):
         )  # fmt: skip
 
     def step(self, state: State, measurement: Measurement) -> State:
-        model, noise, eye, last = self.model, self._noise(), self.model.eye, BankState(*state)
+        model, noise, last = self.model, self._noise(), BankState(*state)
         sighting = sight(measurement, model.unit(measurement.sides), last.rotation[:, :, 0], noise)
         elapsed = last.unseen_for + measurement.dt
         interval = _shortened(elapsed, measurement.camera_position - last.seen_from)
@@ -119,48 +120,31 @@ class SizeBank(Estimator):
             smoothstep(elapsed, LONG_GAP, LONGEST_STEP),
             smoothstep(last.refusals, FEW_REFUSALS, MANY_REFUSALS),
         )
-        prior = predict(
-            Gaussian(last.mean, last.covariance),
-            model.transition(interval, sighting, noise),
-            model.process_noise(interval.dt, last.log_level.exp(), lost, sighting, noise),
-        )
-
-        matrix = eye[POSITION] + sighting.drift @ eye[DRIFT]
-        residual = sighting.position[:, None, None] - apply(matrix, prior.mean)
-        anywhere = lost[:, None, None] * (100 + residual.square().sum(-1).amax((1, 2), keepdim=True))
-        prior = prior._replace(
-            covariance=torch.addcmul(
-                prior.covariance, anywhere[..., None, None], model.link(POSITION, POSITION)
-            )
-        )
-        innovation = innovate(prior, residual, matrix, sighting.white)
+        prior, innovation = self._predict(last, interval, lost, sighting, noise)
         trust, likelihood = _judge(innovation)
+        slip = interval.travel - interval.dt[:, None] * last.camera_velocity
+        camera_velocity = last.camera_velocity + slip / interval.dt.clamp(min=CAMERA_MEMORY)[:, None]
 
-        path, learning = PathFit(last.path_normal, last.path_moments), torch.ones_like(eye[0])
-        if model.tilts:
+        path, attitude_trust = PathFit(last.path_normal, last.path_moments), trust
+        if isinstance(model, Multicopter):
             path = extend(path, sighting.position, interval.travel[:, 2], interval.dt, trust, 1 - lost)
-            excited = excitation(path, sighting, (-last.guess).exp())
-            learning = 1 - (1 - excited)[..., None, None, None] * eye[INVERSE_SIZE].T
-        else:
-            learning = 1.0
-        belief = correct(prior, innovation, innovation.gain * (trust[:, None, None, None, None] * learning))
-
-        attitude_trust = trust
-        if (attitude := model.attitude_innovation(belief, sighting, noise)) is not None:
-            own_trust, own_likelihood = _judge(attitude)
-            attitude_trust = trust * own_trust
-            likelihood = likelihood + trust[:, None, None] * own_likelihood
-            belief = correct(
-                belief, attitude, attitude.gain * (attitude_trust[:, None, None, None, None] * learning)
+            # Until the process noise has caught up with a manoeuvre, its errors would be put down to the size.
+            calm = 1 / (1 + (last.surprise.square().sum(-1) / STARTLED).square())
+            excited = excitation(path, sighting, (-last.guess).exp())[..., None]
+            learning = 1 - (1 - excited * calm)[..., None, None] * model.eye[INVERSE_SIZE].T
+            belief = correct(prior, innovation, innovation.gain * (_per_member(trust) * learning))
+            tilt = model.tilt_innovation(belief, sighting, noise)
+            tilt_trust, tilt_likelihood = _judge(tilt)
+            attitude_trust = trust * tilt_trust
+            belief = correct(belief, tilt, tilt.gain * (_per_member(attitude_trust) * learning))
+            likelihood = (likelihood + trust[:, None, None] * tilt_likelihood) * calm.amin(
+                (1, 2), keepdim=True
             )
+            settled = model.settle(prior, belief, camera_velocity)
+        else:
+            settled = belief = correct(prior, innovation, innovation.gain * _per_member(trust))
 
         evidence = last.evidence + likelihood
-        camera_velocity = (
-            last.camera_velocity
-            + (interval.travel - interval.dt[:, None] * last.camera_velocity)
-            / interval.dt.clamp(min=0.1)[:, None]
-        )
-        settled = model.settle(prior, belief, camera_velocity)
         sightings = (last.sightings + trust).clamp(max=SHAPE_MEMORY)
         updated = (
             *settled,
@@ -191,10 +175,7 @@ class SizeBank(Estimator):
         log_sizes = -inverse_size.log()
         variances = bank.covariance[..., INVERSE_SIZE.start, INVERSE_SIZE.start] / inverse_size.square()
         variances = variances.clamp(max=1.0)
-        if model.tilts:
-            votes = model.ladder.votes_by_pull(bank.evidence, log_sizes, bank.guess, bank.guessed_spread)
-        else:
-            votes = model.ladder.votes_by_likelihood(bank.evidence)
+        votes = model.votes(bank.evidence, log_sizes, bank.guess, bank.guessed_spread)
         weights = member_weights(votes, log_sizes, bank.guess, bank.guessed_spread)
         log_size = weighted_median(weights, log_sizes, variances)
         variance = (weights * (variances + (log_sizes - log_size[:, None, None]).square())).sum((1, 2))
@@ -240,6 +221,22 @@ class SizeBank(Estimator):
             for key, value in self.log_noise.items()
         }
 
+    def _predict(
+        self, last: BankState, interval: Interval, lost: Tensor, sighting: Sighting, noise: Noise
+    ) -> tuple[Gaussian, Innovation]:
+        """Carry the members to a sighting, and compare its position with theirs. A lost object may be anywhere."""
+        model = self.model
+        mean, covariance = predict(
+            Gaussian(last.mean, last.covariance),
+            model.transition(interval, sighting, noise),
+            model.process_noise(interval.dt, last.log_level.exp(), lost, sighting, noise),
+        )
+        matrix = model.eye[POSITION] + sighting.drift @ model.eye[DRIFT]
+        residual = sighting.position[:, None, None] - apply(matrix, mean)
+        anywhere = _per_member(lost * (100 + residual.square().sum(-1).amax((1, 2))))
+        prior = Gaussian(mean, torch.addcmul(covariance, anywhere, model.link(POSITION, POSITION)))
+        return prior, innovate(prior, residual, matrix, sighting.white)
+
     def _adapt(
         self, last: BankState, prior: Gaussian, belief: Gaussian, dt: Tensor, trust: Tensor, noise: Noise
     ) -> tuple[Tensor, Tensor]:
@@ -259,6 +256,10 @@ class SizeBank(Estimator):
         excess = (last.evidence.softmax(2)[..., None] * excess).sum(2, keepdim=True)
         pace = noise["adaptation"] * dt.clamp(max=0.1) * trust[:, None, None, None]
         return (last.log_level + pace * excess / (1 + excess / 20)).clamp(*self.model.level_range), surprise
+
+
+def _per_member(value: Float[Tensor, " batch"]) -> Float[Tensor, "batch 1 1 1 1"]:
+    return value.reshape(-1, 1, 1, 1, 1)
 
 
 def _shortened(elapsed: Tensor, travel: Tensor) -> Interval:
