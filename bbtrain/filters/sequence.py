@@ -1,6 +1,6 @@
 """Running an estimator over whole clips."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
@@ -26,30 +26,28 @@ def run_filter(
     With `truncate`, gradients stop at every so many steps.
     """
     with torch.autocast(size.device.type, enabled=False):
-        estimates = list(
-            _read_in_chunks(estimator, run_states(estimator, measurements, size, size_spread, truncate))
-        )
-    return Estimate(
-        *(torch.cat(parts).unflatten(0, (-1, len(size))) for parts in zip(*estimates, strict=True))
-    )
+        first = Measurement(*(field[0] for field in measurements))
+        state = estimator.start(first, size.double(), size_spread.double())
+        return read_states(estimator, run_states(estimator, measurements, state, truncate), len(size))
 
 
 def run_states(
-    estimator: Estimator,
-    measurements: Measurement,
-    size: Tensor,
-    size_spread: Tensor,
-    truncate: int | None = None,
+    estimator: Estimator, measurements: Measurement, state: State, truncate: int | None = None
 ) -> Iterator[State]:
-    """The state after each row of `run_filter`'s measurements."""
-    rows = map(Measurement._make, zip(*(field.unbind() for field in measurements), strict=True))
-    state = estimator.start(next(rows), size.double(), size_spread.double())
+    """The state after each row of `run_filter`'s measurements, given that after the first."""
     yield state
-    for index, measurement in enumerate(rows, start=1):
+    rows = zip(*(field[1:].unbind() for field in measurements), strict=True)
+    for index, row in enumerate(rows, start=1):
         if truncate and index % truncate == 0:
             state = tuple(part.detach() for part in state)
-        state = estimator.step(state, measurement)
+        state = estimator.step(state, Measurement(*row))
         yield state
+
+
+def read_states(estimator: Estimator, states: Iterable[State], batch: int) -> Estimate:
+    """The estimates [time, batch, ...] of a run of states."""
+    fields = zip(*_read_in_chunks(estimator, states), strict=True)
+    return Estimate(*(torch.cat(parts).unflatten(0, (-1, batch)) for parts in fields))
 
 
 def run_ragged(
@@ -84,7 +82,7 @@ def run_ragged(
         unread.clear()
 
 
-def _read_in_chunks(estimator: Estimator, states: Iterator[State]) -> Iterator[Estimate]:
+def _read_in_chunks(estimator: Estimator, states: Iterable[State]) -> Iterator[Estimate]:
     chunk: list[State] = []
     for state in states:
         chunk.append(state)
