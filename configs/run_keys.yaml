@@ -6,9 +6,11 @@ augment:
   roll: 0.3  # the camera turns about its axis by up to this many radians
   zoom: 1.5  # and zooms in or out by up to this factor
   mirror: null  # true or false; null mirrors only if every class has objects of several sizes
-  lighting: 0.8  # the chance of other lighting and noise
-  blur: 0.25  # the chance of motion blur or defocus
-  occlusion: 0.3  # the chance that a part of an object is covered
+  strength: null  # multiplies the next five; null gives 2 for few labels, down to 0.3 for many
+  stretch: 0.04  # how much the refiner's crops are stretched and sheared
+  lighting: 0.7  # the chance of other lighting and noise
+  blur: 0.12  # the chance of motion blur or defocus
+  occlusion: 0.25  # the chance that a part of an object is covered
   background: 0.15  # the chance that the background is replaced
   backgrounds: null  # a folder of photographs for that; null generates them
 hardware:

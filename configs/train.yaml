@@ -16,8 +16,8 @@ refiner:
   backbone: resnet18.a1_in1k  # a timm model
   crop_size: 64  # pixels, a multiple of 16
 batch:
-  windows: 6  # parts of frames per step for the finder; 0 with model= trains the refiner alone
+  windows: 4  # parts of frames per step for the finder; 0 with model= trains the refiner alone
   window_size: 160  # their side in pixels, a multiple of 32
-  crops: 40  # objects per step for the refiner
-learning_rate: 0.02  # the peak step, as a share of each layer's weights
-val_frames: 60  # validate on at most this many frames
+  crops: 44  # objects per step for the refiner
+learning_rate: 0.015  # the peak step, as a share of each layer's weights
+val_frames: 40  # validate on at most this many frames

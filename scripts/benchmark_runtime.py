@@ -197,7 +197,7 @@ def main() -> None:
     parser.add_argument("--work", type=Path, help="keep the simulated recordings here, and use those it has")
     parser.add_argument("--backgrounds", type=Path, help="photographs, as for bbtrain simulate")
     parser.add_argument("--flights", type=Path, help="real flights, as for bbtrain simulate")
-    parser.add_argument("--seed", type=int, default=1000, help="not one that the model was trained on")
+    parser.add_argument("--seed", type=int, default=2000, help="not one that the model was trained on")
     parser.add_argument(
         "--seconds", type=float, default=15, help="of the recordings scored; a third is timed"
     )

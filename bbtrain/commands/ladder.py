@@ -50,10 +50,8 @@ def run(config: DictConfig) -> None:
         [config.seed + seed for seed in config.seeds],
         torch.device("cuda" if job.hardware.cuda else "cpu"),
     )
-    ladder = Ladder(
-        Path(config.model), datasets, reels, validation, settings, config.noise_steps, config.photographs, device,
-        train_on_keypoints,
-    )  # fmt: skip
+    effort = config.noise_steps, config.photographs
+    ladder = Ladder(Path(config.model), datasets, reels, validation, settings, *effort, device, train_on_keypoints)
     with claimed_folder(job.out) as out:
         rungs = {rung: [figures] for rung, figures in ladder.untrained_rungs().items()}
         for done, seed in enumerate(seeds, start=1):

@@ -23,10 +23,15 @@ class Augmentation:
     zoom: float = 1.5
     mirror: bool = False
     backgrounds: str | None = None
-    lighting: float = 0.8
-    blur: float = 0.25
-    occlusion: float = 0.3
+    stretch: float = 0.04
+    lighting: float = 0.7
+    blur: float = 0.12
+    occlusion: float = 0.25
     background: float = 0.15
+
+    def scaled(self, strength: float) -> "Augmentation":
+        names = ("stretch", "lighting", "blur", "occlusion", "background")
+        return replace(self, **{name: strength * getattr(self, name) for name in names})
 
     def turn(self, rng: np.random.Generator, pan: float = 0.0) -> np.ndarray:
         """A random camera_from_new rotation, which may hold a mirror."""

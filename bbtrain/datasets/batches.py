@@ -113,9 +113,13 @@ class Batches(torch.utils.data.Dataset):
         views = misaimed(
             aim(shot.camera.unproject(aimed_at), turn), errors * [CROP_SHIFT, CROP_SHIFT, CROP_SCALE]
         )
-        corners = renumbered(views.pixels(shot.camera.unproject(shot.corners[chosen]), size), turn)
-        framed = views.pixels(shot.camera.unproject(aimed_at), size)
-        crops = cut(shot.image, shot.camera, views, size)
+        # A slight stretch stands in for the viewpoints between those that were photographed.
+        stretch = np.tile(np.eye(3), (CROPS_PER_FRAME, 1, 1))
+        stretch[:, :2, :2] += self.augmentation.stretch * rng.normal(size=(CROPS_PER_FRAME, 2, 2)).clip(-2, 2)
+        crops = cut(shot.image, shot.camera, Views(views.camera_from_view @ stretch, views.focal), size)
+        back = Views(views.camera_from_view @ np.linalg.inv(stretch).swapaxes(1, 2), views.focal)
+        corners = renumbered(back.pixels(shot.camera.unproject(shot.corners[chosen]), size), turn)
+        framed = back.pixels(shot.camera.unproject(aimed_at), size)
         images = [
             restyle(crop, own[None], self.augmentation, rng) for crop, own in zip(crops, framed, strict=True)
         ]
@@ -137,7 +141,7 @@ def _decoy(shot: Shot, index: int, rng: np.random.Generator) -> tuple[np.ndarray
         middle = np.nanmean(shot.corners[rng.integers(len(shot.corners))], 0)
         if rng.random() < 0.6:
             middle = middle + rng.normal(size=2) * apparent_size(own) * rng.choice([0.7, 3])
-        moved = (own - np.nanmean(own, 0)) * np.exp(rng.normal() * 0.3) + middle.clip(0, shot.camera.size)
+        moved = (own - np.nanmean(own, 0)) * np.exp(rng.normal() * 0.6) + middle.clip(0, shot.camera.size)
         if box_iou(bounding_boxes(moved[None]), taken).max() < 0.15:
             return moved, True
     return own, False

@@ -20,6 +20,7 @@ CACHE_BYTES = 200_000_000
 COMFORTABLE_SIZE = 32
 IMAGE_SIZES = (256, 1280)
 LEAST_CORNERS = 4
+LABELS_AT_FULL_STRENGTH = 4000
 
 
 class Span(NamedTuple):
@@ -127,6 +128,11 @@ class Corpus:
     def shows_categories(self) -> bool:
         """Whether each class has objects of several sizes, so that a mirror image is just another one."""
         return all(len(logs) and np.ptp(logs) > 0.01 for logs in self._log_lengths)
+
+    def augmentation_strength(self) -> float:
+        """A few labels are soon learned by heart, while among many augmentation only slows learning."""
+        labels = sum(span.label_rows.stop - span.label_rows.start for span in self.spans)
+        return float(np.clip((LABELS_AT_FULL_STRENGTH / labels) ** 0.5, 0.3, 2.0))
 
     def image_size(self) -> int:
         """The longest side at which the finder sees even small objects well."""

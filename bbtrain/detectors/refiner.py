@@ -13,10 +13,14 @@ from bbtrain.detectors.backbone import Backbone, conv_block
 from bbtrain.detectors.losses import Shape, quarter_turns, shape_loss
 from bbtrain.formats.cuboid import EDGES, ObjectClass
 from bbtrain.formats.errors import InputError
+from bbtrain.geometry.algebra import det2
 
-# One regressor must jump somewhere between equal views, or between a car's front and back, and near the
-# jump it averages them into a shrunken box. So several each take a sector of headings, and one is chosen.
-SECTORS = 4
+# One regressor must jump somewhere between equal views, between a car's front and back, and between the
+# views from above and below that share a silhouette. Near a jump it averages them into a collapsed box.
+# So several each take a sector of viewpoints, and one is chosen.
+HEADINGS = 4
+SECTORS = 2 * HEADINGS
+EDGE_ON = 0.08  # Within this sine of the elevation, an object is seen as much from above as from below.
 
 
 class Opinions(NamedTuple):
@@ -118,15 +122,17 @@ def opinion_loss(
     """Each sector learns the equal corner order that suits it best. A crop with no corners is a negative."""
     present = corners.isfinite().flatten(1).any(1)
     corners, sides, penalty = quarter_turns(corners, sides, symmetry)
-    spacing = 2 * math.pi / SECTORS / symmetry[:, None]
-    middles = torch.arange(SECTORS, device=corners.device) * spacing
-    off = (_heading(corners, sides)[:, None] - middles[..., None] + math.pi) % (2 * math.pi) - math.pi
+    heading, elevation = _viewpoint(corners, sides)
+    sectors, spacing = torch.arange(SECTORS, device=corners.device), 2 * math.pi / HEADINGS / symmetry[:, None]
+    off = (heading[:, None] - (sectors % HEADINGS * spacing)[..., None] + math.pi) % (2 * math.pi) - math.pi
     off, turn = (off.abs() + penalty[:, None]).min(-1)
     off, rows = off / spacing, torch.arange(len(turn), device=turn.device)[:, None]
+    facing = elevation[:, :1] / EDGE_ON * (1 - 2 * (sectors // HEADINGS))
     # Sectors overlap, so that a near miss in the choice costs nothing.
-    duty = (2.5 - 2 * off).clamp(0, 1) * present[:, None]
+    duty = (2.5 - 2 * off).clamp(0, 1) * (2 + facing).clamp(0, 1) * present[:, None]
+    right = (1 - off).clamp(min=0) * (0.5 + facing / 2).clamp(0, 1) * present[:, None]
     shape = shape_loss(opinions.shapes, corners[rows, turn], sides[rows, turn])
-    choice = -((1 - off).clamp(min=0) * present[:, None] * opinions.sector_logits.log_softmax(-1)).sum()
+    choice = -(right * opinions.sector_logits.log_softmax(-1)).sum()
     presence = nn.functional.binary_cross_entropy_with_logits(opinions.presence, present.to(shape.dtype))
     return {
         "shape": (shape * duty).sum() / duty.sum().clamp(min=1),
@@ -135,10 +141,12 @@ def opinion_loss(
     }
 
 
-def _heading(
+def _viewpoint(
     corners: Float[Tensor, "*batch 8 2"], sides: Float[Tensor, "*batch 3"]
-) -> Float[Tensor, "*batch"]:
-    """The turn about the object's z axis as the viewer sees it. Corners alone give it; no pose is needed."""
-    start, end = torch.tensor(EDGES[:8], device=corners.device).T
-    across = (corners[..., end, 0] - corners[..., start, 0]).unflatten(-1, (2, 4)).nanmean(-1)
-    return torch.atan2(*(across.nan_to_num() / sides[..., :2].nan_to_num(1.0)).unbind(-1))
+) -> tuple[Float[Tensor, "*batch"], Float[Tensor, "*batch"]]:
+    """The object's heading as the viewer sees it, and the sine of the elevation, from the corners alone."""
+    start, end = torch.tensor(EDGES, device=corners.device).T
+    edges = (corners[..., end, :] - corners[..., start, :]).unflatten(-2, (3, 4)).nanmean(-2)
+    axes = edges.nan_to_num() / sides.nan_to_num(1.0)[..., None]
+    scale = axes.square().sum((-1, -2)).clamp(min=1e-12) / 2
+    return torch.atan2(axes[..., 0, 0], axes[..., 1, 0]), det2(axes[..., :2, :]) / scale

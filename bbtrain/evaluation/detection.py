@@ -52,6 +52,14 @@ class Cases(Records):
         **dict.fromkeys(("true_corners", "corners", "sigmas_off"), np.full((8, 2), np.nan)),
     }
 
+    def above(self, min_score: float) -> "Cases":
+        """As if the weaker detections had not been made."""
+        weak = self.score < min_score
+        missed = Cases.filled(int((weak & self.labelled).sum()), labelled=True)
+        for name in ("frame", "classes", "size", "true_corners"):
+            setattr(missed, name, getattr(self, name)[weak & self.labelled])
+        return Cases.concatenate([self[~weak], missed])
+
     def figures(self) -> dict[str, Any]:
         """Counts, shares and median errors; None for a figure that no row defines."""
         labelled, sigmas_off = self.labelled, self.sigmas_off[np.isfinite(self.sigmas_off)]

@@ -31,7 +31,7 @@ def ladder_table(rungs: Rungs) -> list[list[str]]:
 def write_ladder_page(path: Path, rungs: Rungs, seeds: Sequence[int]) -> None:
     page, (header, *rows) = Page("From pixels to metres"), ladder_table(rungs)
     page.text(
-        f"The test split, from guesses of half and twice each true length; seeds {', '.join(map(str, seeds))}. "
+        f"The test split, from half and twice each true length; seeds {', '.join(map(str, seeds))}. "
         "A missed frame counts as an error of 1."
     )
     figure, panels = new_figure(1, 2, panel_size=(5.5, 3.6), sharey=True)

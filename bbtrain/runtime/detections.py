@@ -62,9 +62,7 @@ def detect(engine: Engine, image: np.ndarray, camera: Camera, min_score: float |
 
 
 def find(engine: Engine, image: np.ndarray, min_score: float) -> Detections:
-    """The finder's candidates. A refiner can still raise a score, so with one the bar is lower here."""
-    bar = min_score if engine.crop_size is None else min_score / 2
-    found = Detections(**views.find(engine.graphs["finder"], image, engine.image_size, bar))
+    found = Detections(**views.find(engine.graphs["finder"], image, engine.image_size, min_score))
     return found.rows(np.isfinite(found.corners).all(axis=(1, 2)))
 
 
@@ -81,12 +79,12 @@ def refine(
 
 
 def sharpen(engine: Engine, image: np.ndarray, camera: Camera, found: Detections) -> Detections:
-    """Two refiner passes, the second aimed by the first. Scores are both networks' geometric mean."""
+    """Two refiner passes, the second aimed by the first. A score is the product of both networks'."""
     if engine.crop_size is None:
         return found
     first = refine(engine, image, camera, found.corners, found.class_index)
     second = refine(engine, image, camera, first.corners, found.class_index)
-    return second._replace(score=np.sqrt(found.score * second.score))
+    return second._replace(score=found.score * second.score)
 
 
 def distinct(found: Detections) -> Detections:

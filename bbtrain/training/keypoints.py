@@ -11,13 +11,14 @@ from bbtrain.datasets.batches import Batches, BatchShape
 from bbtrain.datasets.corpus import Corpus, Span, spread_frames
 from bbtrain.detectors.detector import Detector
 from bbtrain.detectors.model import Model
-from bbtrain.evaluation.detection import score_detections
+from bbtrain.evaluation.detection import Cases, score_detections
 from bbtrain.training.lesson import Lesson, Verdict
 from bbtrain.training.optimiser import parameter_groups
 
 # In the validation error, a miss counts as a corner error of this share of the size, and none counts more.
 WORST_ERROR = 0.25
 FALSE_DETECTION_ERROR = 0.05
+THRESHOLDS = (0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5)
 
 
 @dataclass(frozen=True)
@@ -64,11 +65,18 @@ class KeypointLesson(Lesson):
         return parameter_groups(self.detector, self.settings.learning_rate, backbone_share=0.5)
 
     def judge(self) -> Verdict:
-        scores = score_detections(self.detector, self.validation_frames)
-        cases = scores.cases
-        errors = np.where(cases.labelled, np.fmin(cases.corner_error, WORST_ERROR), FALSE_DETECTION_ERROR)
-        error = float(errors.sum() / max(cases.labelled.sum(), 1))
-        return Verdict(error, cases.figures(), scores.pictures())
+        """Also gives the detector the threshold at which it does best."""
+        scores = score_detections(self.detector, self.validation_frames, THRESHOLDS[0])
+        errors = [_error(scores.cases, threshold) for threshold in THRESHOLDS]
+        self.detector.settings["min_score"] = threshold = THRESHOLDS[int(np.argmin(errors))]
+        figures = scores.cases.above(threshold).figures()
+        return Verdict(min(errors), figures | {"min_score": threshold}, scores.pictures())
 
     def model(self) -> Model:
         return Model(self.detector)
+
+
+def _error(cases: Cases, threshold: float) -> float:
+    cases = cases.above(threshold)
+    errors = np.where(cases.labelled, np.fmin(cases.corner_error, WORST_ERROR), FALSE_DETECTION_ERROR)
+    return float(errors.sum() / max(cases.labelled.sum(), 1))

@@ -115,7 +115,7 @@ class Ladder:
         same_network: Path | None = None,
         noise: dict | None = None,
     ) -> Figures:
-        """`test` and `same_network` spare work that was done for another rung with the same body or weights."""
+        """`test` and `same_network` spare work done for another rung with the same body or weights."""
         model = self._load(path)
         heads = heads_of(model.detector)
         estimator = partial(_estimator, name, model.noise if noise is None else noise)

@@ -20,6 +20,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from bbtrain.datasets.dataset import Dataset
+from bbtrain.detectors.model import MODEL_FILE
 from bbtrain.formats.errors import InputError
 from bbtrain.formats.output import atomic_file, claimed_folder
 from bbtrain.training.lesson import Lesson
@@ -29,6 +30,8 @@ from bbtrain.training.wandb_run import wandb_run
 logger = logging.getLogger(__name__)
 
 RUN_FILE, METRICS_FILE = "run.json", "metrics.json"
+EARLIER_FILE = "earlier_model.pt"  # That of a finished run, until the one that replaces it has finished too.
+WORTH_KEEPING = (RESUME_FILE, MODEL_FILE, EARLIER_FILE)
 PACKAGES = ("bbtrain", "torch", "lightning", "timm", "ultralytics", "numpy")
 # These may change between a kill and the resumption.
 FREE_KEYS = ("out", "hardware", "wandb", "checkpoint_seconds")
@@ -77,10 +80,13 @@ def run_lesson(
     # Before the folder is claimed: bad input must not cost the user an earlier run.
     lesson = make_lesson(trainer.strategy.root_device)
     with (
-        claimed_folder(run.out, keep=first_step is not None) as out,
+        claimed_folder(run.out, keep=any((run.out / name).exists() for name in WORTH_KEEPING)) as out,
         wandb_run(out, run.config, **run.wandb) as log,
     ):
         if trainer.is_global_zero:
+            if (out / METRICS_FILE).exists() and (out / MODEL_FILE).exists():
+                (out / MODEL_FILE).replace(out / EARLIER_FILE)
+            (out / METRICS_FILE).unlink(missing_ok=True)
             _write_json(out / RUN_FILE, provenance)
         supervisor = Supervisor(lesson, run.budget, out, provenance, log, run.began)
         trainer.callbacks.append(supervisor)  # type: ignore[attr-defined]
@@ -104,7 +110,8 @@ def run_lesson(
             results = {"steps": progress.steps, "minutes": (time.monotonic() - run.began) / 60}
             start = {"start": progress.validations[0]} if lesson.competes_with_start else {}
             _write_json(out / METRICS_FILE, results | start | {"best": progress.best})
-            (out / RESUME_FILE).unlink(missing_ok=True)
+            for name in (RESUME_FILE, EARLIER_FILE):
+                (out / name).unlink(missing_ok=True)
     return progress
 
 

@@ -17,7 +17,7 @@ from bbtrain.training.lesson import Lesson
 
 RESUME_FILE = "resume.ckpt"
 PAGE_FILE = "report.html"
-WARM_UP, DECAY_FROM = 0.02, 0.3
+WARM_UP, DECAY_FROM = 0.02, 0.2
 LOSS_POINTS = 200
 
 

@@ -23,8 +23,7 @@ TINY = {
     "batch.crops": 12,
     "augment.zoom": 1.1,
     "augment.roll": 0.05,
-    "augment.occlusion": 0.0,
-    "augment.background": 0.0,
+    "augment.strength": 0.0,
     "val_frames": 4,
     "wandb.mode": "disabled",
 }

@@ -127,7 +127,7 @@ def test_two_processes_share_a_run(drives, trained, tmp_path, verb):
 
 
 def test_the_schedule_rises_and_falls():
-    assert learning_rate_factor(0) < 0.2 and learning_rate_factor(0.2) == 1 and learning_rate_factor(1) < 0.02
+    assert learning_rate_factor(0) < 0.2 and learning_rate_factor(0.1) == 1 and learning_rate_factor(1) < 0.02
 
 
 @pytest.mark.parametrize("shape", [(16, 200), (200, 16)])
@@ -137,3 +137,14 @@ def test_orthogonalising_evens_out_singular_values_and_keeps_the_vectors(shape):
     found = left.T @ orthogonalised(left * torch.logspace(0, -1.3, 16) @ right) @ right.T
     assert ((found.diag() > 0.6) & (found.diag() < 1.25)).all()
     torch.testing.assert_close(found, found.diag().diag(), atol=1e-3, rtol=0)
+
+
+def test_a_finished_run_outlives_a_rerun_that_is_cut_short(cli, drives, trained, tmp_path, monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    shutil.copytree(trained, tmp_path / "run")
+    monkeypatch.setattr(KeypointLesson, "losses", interrupted)
+    for _ in range(2):
+        assert cli("train", data=drives, steps=2, out=tmp_path / "run", **TINY).code != 0
+    torch.testing.assert_close(weights(tmp_path / "run" / "earlier_model.pt"), weights(trained))

@@ -19,7 +19,7 @@ class Multicopter(Motion):
 
     defaults = {
         "prior": (0.75, 0.15, 0.1),
-        "white_scale": (1.0, 1.2, 1.5),
+        "white_scale": (1.1, 1.4, 1.5),
         "depth_sigma": (0.002, 0.002, 0.03),
         "bearing_sigma": (1e-4, 1e-4, 1e-3),
         "centre_sigma": (0.002, 0.002, 0.03),
@@ -28,7 +28,7 @@ class Multicopter(Motion):
         "depth_drift": (0.002, 0.02, 0.045),
         "bearing_drift": (1e-5, 1e-5, 5e-4),
         "centre_drift": (0.002, 0.004, 0.018),
-        "tilt_drift": (0.007, 0.025, 0.035),
+        "tilt_drift": (0.004, 0.02, 0.035),
         "drift_time": 1.0,
         "tilt_bias": 0.025,
         "drag": 0.25,
@@ -38,7 +38,7 @@ class Multicopter(Motion):
         "jerk": 2.0,
         "tolerance": 0.8,
         "adaptation": 4.0,
-        "size_floor": (0.025, 0.06, 0.08),
+        "size_floor": (0.035, 0.06, 0.08),
     }
     states, driven, level_range = 18, ACCELERATION, (-5.0, 9.0)
     ladder = Ladder(rungs=5, step=1.0, width=0.45)

@@ -42,7 +42,7 @@ LONGEST_ODDS = 60.0  # In nats. No member falls further behind, so that each can
 WILD = 50.0  # The squared distance from every member at which a detection is half believed.
 TAILS = 8.0  # Degrees of freedom of the Student's t likelihood.
 LONG_GAP, LONGEST_STEP = 3.0, 6.0  # Seconds. Between them, the path before a gap is forgotten.
-FEW_REFUSALS, MANY_REFUSALS = 3.0, 6.0  # Between them, so is a path that the detections keep denying.
+FEW_REFUSALS, MANY_REFUSALS = 3.0, 4.0  # Between them, so is a path that the detections keep denying.
 SURPRISE_MEMORY = CAMERA_MEMORY = 0.1  # Seconds.
 STARTLED = 15.0  # The squared surprise at which a member half stops learning the size.
 SHAPE_MEMORY = 100.0  # Detections.
