@@ -7,15 +7,14 @@ with its start-up. The scratch folder (TMPDIR) needs about 0.3 GB for each 1,000
 """
 
 import argparse
-import os
 import shutil
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import cv2
 import numpy as np
+from measuring import BBTRAIN, measure
 from scipy.spatial.transform import Rotation
 from tqdm import tqdm
 
@@ -32,7 +31,6 @@ from bbtrain.runtime.overlay import VideoWriter
 
 FPS, SIDES = 60, np.array([0.32, 0.25, 0.1])
 CAMERA = Camera(1280, 720, 900.0, 900.0, 640.0, 360.0, "radtan", (-0.2, 0.05, 0.0, 0.0))
-LABEL = "from bbtrain.commands.main import main; main()"
 PEER = f"""
 import os, sys, cv2
 video, index = cv2.VideoCapture(sys.argv[1]), 0
@@ -63,16 +61,6 @@ def write_recording(folder: Path, frames: int) -> None:
     write_yaml(folder / "recording.yaml", {"frames": "video.mp4", "camera": camera, "targets": [target]})
 
 
-def measure(program: str, *arguments: object) -> tuple[float, float]:
-    """Seconds and peak megabytes of a Python program, whose own output is discarded."""
-    start, command = time.perf_counter(), [sys.executable, "-c", program, *map(str, arguments)]
-    quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
-    _, status, usage = os.wait4(os.posix_spawn(sys.executable, command, os.environ, file_actions=quiet), 0)
-    if status:
-        sys.exit("A measured run failed.")
-    return time.perf_counter() - start, usage.ru_maxrss / (1 << 20 if sys.platform == "darwin" else 1 << 10)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -88,7 +76,7 @@ def main() -> None:
             peer, _ = measure(PEER, folder / "video.mp4", folder / "peer")
             shutil.rmtree(folder / "peer")
             seconds, megabytes = measure(
-                LABEL, "label", f"recording={folder / 'recording.yaml'}", f"out={folder / 'out'}"
+                BBTRAIN, "label", f"recording={folder / 'recording.yaml'}", f"out={folder / 'out'}"
             )
             if len(next(folder.glob("out/*/labels.csv")).read_text().splitlines()) != frames + 1:
                 sys.exit("Not every frame was labelled.")

@@ -14,13 +14,13 @@ from bbtrain.formats.errors import InputError
 def estimator_factory(
     config: DictConfig, learned: Mapping[str, Mapping[str, Mapping[str, Any]]] | None = None
 ) -> Callable[[str], Estimator]:
-    """A function from a motion to its estimator. The user's settings beat learned ones, and those the defaults."""
+    """A function from a motion to its estimator. The user's settings beat learned ones."""
     kind = _users_class(config.class_path) if config.name == "custom" else estimator_class(config.name)
     chosen = OmegaConf.to_container(config.noise) if OmegaConf.is_dict(config.noise) else None
     if not isinstance(chosen, dict):
         raise InputError("Write estimator.noise as '{name:value,name:value}'.")
     known = {key for defaults in kind.defaults.values() for key in defaults}
-    if unknown := [key for key in chosen if key not in known]:
+    if unknown := [str(key) for key in chosen if key not in known]:
         raise InputError(f"{kind.name} has no setting {unknown[0]}; it has {', '.join(sorted(known))}.")
 
     def build(motion: str) -> Estimator:
@@ -41,5 +41,5 @@ def _users_class(path: object) -> type[Estimator]:
     except (ImportError, AttributeError) as error:
         raise InputError(f"Cannot import {path} ({error}); put its folder on PYTHONPATH.") from None
     if not (isinstance(kind, type) and issubclass(kind, Estimator)):
-        raise InputError(f"{path} is no subclass of bbtrain.filters.interface.Estimator.")
+        raise InputError(f"{path} is no subclass of bbtrain.Estimator.")
     return kind

@@ -51,7 +51,9 @@ def run(config: DictConfig) -> None:
         torch.device("cuda" if job.hardware.cuda else "cpu"),
     )
     effort = config.noise_steps, config.photographs
-    ladder = Ladder(Path(config.model), datasets, reels, validation, settings, *effort, device, train_on_keypoints)
+    ladder = Ladder(
+        Path(config.model), datasets, reels, validation, settings, *effort, device, train_on_keypoints
+    )
     with claimed_folder(job.out) as out:
         rungs = {rung: [figures] for rung, figures in ladder.untrained_rungs().items()}
         for done, seed in enumerate(seeds, start=1):

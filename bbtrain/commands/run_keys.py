@@ -27,7 +27,9 @@ def require_at_least(config: DictConfig, least: dict[str, float]) -> None:
 
 def run_from(config: DictConfig, began: float) -> Run:
     least = {"minutes": 0.001, "steps": 1, "seed": 0, "hardware.devices": 1, "hardware.nodes": 1}
-    require_at_least(config, least | {"hardware.workers": 0, "learning_rate": 0, "augment.zoom": 1, "augment.strength": 0})
+    require_at_least(
+        config, least | {"hardware.workers": 0, "learning_rate": 0, "augment.zoom": 1, "augment.strength": 0}
+    )
     out, keys = Path(config.out), plain(config)
     budget = Budget(config.minutes, config.steps, config.checkpoint_seconds)
     wandb = {"name": out.resolve().name, "group": sweep_group(), **keys["wandb"]}
@@ -43,10 +45,11 @@ def datasets_from(config: DictConfig) -> list[Dataset]:
 
 def augmentation_from(config: DictConfig, corpus: Corpus) -> Augmentation:
     settings = plain(config.augment)
-    mirror = corpus.shows_categories() if settings["mirror"] is None else bool(settings["mirror"])
+    if settings["mirror"] is None:
+        settings["mirror"] = corpus.shows_categories()
     strength = settings.pop("strength")
     strength = corpus.augmentation_strength() if strength is None else strength
-    return Augmentation(**settings | {"mirror": mirror}).scaled(strength)
+    return Augmentation(**settings).scaled(strength)
 
 
 def beside(out: Path, ending: str) -> Path:

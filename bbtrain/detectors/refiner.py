@@ -123,7 +123,8 @@ def opinion_loss(
     present = corners.isfinite().flatten(1).any(1)
     corners, sides, penalty = quarter_turns(corners, sides, symmetry)
     heading, elevation = _viewpoint(corners, sides)
-    sectors, spacing = torch.arange(SECTORS, device=corners.device), 2 * math.pi / HEADINGS / symmetry[:, None]
+    sectors = torch.arange(SECTORS, device=corners.device)
+    spacing = 2 * math.pi / HEADINGS / symmetry[:, None]
     off = (heading[:, None] - (sectors % HEADINGS * spacing)[..., None] + math.pi) % (2 * math.pi) - math.pi
     off, turn = (off.abs() + penalty[:, None]).min(-1)
     off, rows = off / spacing, torch.arange(len(turn), device=turn.device)[:, None]

@@ -1,4 +1,4 @@
-"""Known paths of a camera and a target, and simulated detections of them, for judging estimators without images."""
+"""Known paths of a camera and a target, and simulated detections, to judge estimators without images."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ class Encounter:
 
 @dataclass(frozen=True)
 class DetectorErrors:
-    """Standard deviations of a detector's errors. The drifts wander smoothly, as they do with the viewpoint."""
+    """Standard deviations of a detector's errors. The drifts wander smoothly, as with the viewpoint."""
 
     pixels: float = 1.0
     depth_drift: float = 0.0  # A share of the depth.

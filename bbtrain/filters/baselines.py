@@ -1,6 +1,7 @@
 """The estimators that the paper compares with, and one that simply trusts the guess."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 import torch
 from jaxtyping import Float
@@ -19,7 +20,7 @@ class FixedSize(MetricFilter):
     """Smooths c + ℓ T with ℓ held at the guess. Its depth_sigma owns up to the guess's spread."""
 
     name = "fixed_size"
-    defaults = {
+    defaults: ClassVar = {
         motion: {
             "noise_scale": 1.0,
             "position_sigma": 0.02,
@@ -67,7 +68,9 @@ class BearingOnly(MetricFilter):
     """Observes P c = P p, where P projects across the bearing g. The size merely follows the range."""
 
     name = "bearing_only"
-    defaults = {motion: {**CAR_PROCESS, "bearing_sigma": 0.01} for motion in ("generic", "multicopter")}
+    defaults: ClassVar = {
+        motion: {**CAR_PROCESS, "bearing_sigma": 0.01} for motion in ("generic", "multicopter")
+    }
 
     def observations(self, mean: Tensor, measurement: Measurement) -> Iterator[Observation]:
         along = outer(measurement.position / magnitude(measurement.position)[:, None])

@@ -1,6 +1,7 @@
 """The paper's pseudo-linear filter: 7 states for any object, 10 for a multicopter."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -19,7 +20,7 @@ class BearingBox(MetricFilter):
     """
 
     name = "bearing_box"
-    defaults = {
+    defaults: ClassVar = {
         "generic": {**CAR_PROCESS, "position_sigma": 0.2},
         "multicopter": {
             **CAR_PROCESS,

@@ -124,7 +124,7 @@ class Estimator(nn.Module, ABC):
     def start(
         self, measurement: Measurement, size: Float[Tensor, " batch"], size_spread: Float[Tensor, " batch"]
     ) -> State:
-        """Begin tracks from their first detections, a guess at each length, and the spread of its logarithm."""
+        """Begin tracks from their first detections, guesses at their lengths, and the logarithm's spread."""
 
     @abstractmethod
     def step(self, state: State, measurement: Measurement) -> State:

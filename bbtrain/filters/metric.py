@@ -60,7 +60,8 @@ class MetricFilter(Estimator):
 
     def transition(self, dt: Float[Tensor, " batch"]) -> Float[Tensor, "batch n n"]:
         states = 3 * self.order + 1
-        shift = sum(self.selector(k - 1, dt).T @ self.selector(k, dt) for k in range(1, self.order))
+        links = [self.selector(k - 1, dt).T @ self.selector(k, dt) for k in range(1, self.order)]
+        shift = torch.stack(links).sum(0)
         dt = dt[:, None, None]
         return identity(states, dt) + dt * shift + dt * dt / 2 * (shift @ shift)
 

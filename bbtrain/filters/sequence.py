@@ -9,9 +9,8 @@ from torch import Tensor
 
 from bbtrain.filters.interface import Estimate, Estimator, Measurement, State
 
-READ_AT_ONCE = (
-    512  # States. One large read is far quicker than many small ones, but holds them all in memory.
-)
+# States. One large read is far quicker than many small ones, but holds them all in memory.
+READ_AT_ONCE = 512
 
 
 def run_filter(

@@ -19,12 +19,11 @@ from bbtrain.formats.track_table import Tracks
 from bbtrain.geometry.lift import Lifted, lift_pixels
 
 TRACKS_AT_ONCE, LIFTS_AT_ONCE = 256, 4096
-LEAST_SIGMA, LEAST_JUDGED_SIGMA = (
-    1e-3,
-    0.3,
-)  # Pixels. A detector that draws exact cuboids fits without a miss.
+# Pixels. A detector that draws exact cuboids fits without a miss.
+LEAST_SIGMA, LEAST_JUDGED_SIGMA = 1e-3, 0.3
 MEAN_LOG_MISFIT = -0.103  # Of a chi-square of ten degrees of freedom, divided by ten.
 FURTHEST_CORNER, FLATTEST = 1e6, 1e4  # Pixels, and the longest side over the shortest.
+REPORTED = ("position", "velocity", "acceleration", "sides", "depth", "depth_sigma", "observable")
 
 log = logging.getLogger(__name__)
 
@@ -94,15 +93,7 @@ def estimate_tracks(
             for group in np.split(alike, range(TRACKS_AT_ONCE, len(alike), TRACKS_AT_ONCE)):
                 guess = torch.from_numpy(sizes[group]), torch.from_numpy(spreads[group])
                 for rows, estimate in run_ragged(chosen, measurements, starts[group], lengths[group], *guess):
-                    for name in (
-                        "position",
-                        "velocity",
-                        "acceleration",
-                        "sides",
-                        "depth",
-                        "depth_sigma",
-                        "observable",
-                    ):
+                    for name in REPORTED:
                         getattr(tracks, name)[rows] = getattr(estimate, name).numpy()
                     progress.update(len(rows))
     return tracks[np.lexsort((tracks.track, tracks.t))]
@@ -111,10 +102,10 @@ def estimate_tracks(
 def measure_rows(
     detections: Cuboids, camera: Camera, world_from_camera: np.ndarray, corner_sigma: float | None = None
 ) -> Measurement:
-    """Lift rows that are sorted by track and time. Without any sigma, a track's fit so far tells its noise."""
+    """Lift rows sorted by track and time. Without any sigma, a track's fit so far tells its noise."""
     given = np.isfinite(detections.sigma)
-    sigma = np.where(given, detections.sigma.clip(LEAST_SIGMA), corner_sigma or 1.0)
-    corners, sigma, sides = map(torch.from_numpy, (detections.corners, sigma, detections.sides))
+    pixels = np.where(given, detections.sigma.clip(LEAST_SIGMA), corner_sigma or 1.0)
+    corners, sigma, sides = map(torch.from_numpy, (detections.corners, pixels, detections.sides))
     chunks = zip(*(column.split(LIFTS_AT_ONCE) for column in (corners, sigma, sides)), strict=True)
     lifted = Lifted(*map(torch.cat, zip(*(lift_pixels(camera, *chunk) for chunk in chunks), strict=True)))
 
@@ -131,7 +122,7 @@ def measure_rows(
 
 
 def _judged_variance(misfit: np.ndarray, judged: np.ndarray, first: np.ndarray) -> torch.Tensor:
-    """Each track's geometric mean of its misfits so far, which a wild detection barely moves; 1 if not judged."""
+    """The geometric mean of a track's misfits so far, which a wild one barely moves; 1 if not judged."""
     logs = np.log(np.nan_to_num(misfit).clip(LEAST_JUDGED_SIGMA**2, 1e6)) - MEAN_LOG_MISFIT
     terms = np.stack([logs * judged, judged])
     totals = terms.cumsum(1)

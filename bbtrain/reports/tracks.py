@@ -71,6 +71,7 @@ def _plot_band(axes: Axes, track: Tracks, values: np.ndarray, label: str) -> Non
 def _summary(tracks: Tracks, rows: np.ndarray) -> list[object]:
     first, last = rows[0], rows[-1]
     return [
-        tracks.track[last], tracks.classes[first], len(rows), tracks.t[last] - tracks.t[first], tracks.depth[last],
-        tracks.depth_sigma[last], *tracks.sides[last], "motion" if tracks.observable[last] else "guess",
+        tracks.track[last], tracks.classes[first], len(rows), tracks.t[last] - tracks.t[first],
+        tracks.depth[last], tracks.depth_sigma[last], *tracks.sides[last],
+        "motion" if tracks.observable[last] else "guess",
     ]  # fmt: skip

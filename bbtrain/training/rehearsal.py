@@ -18,6 +18,7 @@ from bbtrain.datasets.dataset import Sequence
 from bbtrain.detectors.detector import Detector
 from bbtrain.evaluation.graphs import EstimatorFactory, torch_engine
 from bbtrain.evaluation.tracking import BASELINE, STARTS, Followed, TrackingScores, score_tracking
+from bbtrain.filters.interface import Measurement
 from bbtrain.filters.registry import build_estimator
 from bbtrain.filters.sequence import run_filter
 from bbtrain.formats.errors import InputError
@@ -85,7 +86,7 @@ class Rehearsal:
                     *(field.to(device) for field in side_by_side([self._filmed[row] for row in part]))
                 )
                 once = observe(heads, clips)[0]
-                measurements = once._make(field.repeat_interleave(len(STARTS), 1) for field in once)
+                measurements = Measurement(*(field.repeat_interleave(len(STARTS), 1) for field in once))
                 lengths: Any = [self.tracks[row][2].true_length for row in part]
                 guesses = torch.tensor(np.outer(lengths, list(STARTS.values())).ravel(), device=device)
                 estimate = run_filter(estimator, measurements, guesses, torch.full_like(guesses, size_spread))

@@ -43,9 +43,7 @@ def test_rows_in_any_order_give_causal_metric_tracks_on_any_clock(run, tmp_path)
 
 def test_a_users_class_serves_as_the_estimator(run, tmp_path):
     config = tmp_path / "mine.yaml"
-    config.write_text(
-        "name: custom\nnoise: {acceleration: 5}\n"
-    )
+    config.write_text("name: custom\nnoise: {acceleration: 5}\n")
     own = {"estimator.class_path": "bbtrain.filters.baselines.FixedSize"}
     assert run(size=0.6, estimator=config, **own).code == 0
     np.testing.assert_allclose(read_tracks(tmp_path / "out/tracks.csv").sides[:, 0], 0.6)

@@ -17,7 +17,16 @@ PATH_KEYS = {
     "detections", "recording", "backgrounds", "flights", "weights", "sweep", "experiment",
 }  # fmt: skip
 TEXT_KEYS = {"body", "topic", "split", "format", "name", "project", "metric"}
-NUMBER_KEYS = {"strength", "fps", "size", "clock_offset", "min_score", "corner_sigma", "square_size", "marker_size"}
+NUMBER_KEYS = {
+    "strength",
+    "fps",
+    "size",
+    "clock_offset",
+    "min_score",
+    "corner_sigma",
+    "square_size",
+    "marker_size",
+}
 WHOLE_KEYS = {"seed", "steps", "workers", "image_size", "truncate", "squares"}
 SWITCH_KEYS = {"mirror"}
 LIST_KEYS = {"data", "metric", "squares"}

@@ -16,8 +16,10 @@ from bbtrain.datasets.importers.source import (
     label_table,
     posed_cuboids,
 )
+from bbtrain.formats.camera import Camera
 from bbtrain.formats.camera_info import checked_camera
 from bbtrain.formats.cells import bare
+from bbtrain.formats.cuboid_table import Cuboids
 from bbtrain.formats.errors import InputError
 from bbtrain.formats.frames import image_files, numbered_images
 from bbtrain.formats.rigid import invert, pose_from_rotation
@@ -84,21 +86,33 @@ def _read_objects(path: Path, tracking: bool) -> _Objects:
     return _Objects(frames, tracks, rows.texts[:, 0], rows.numbers[:, lead:])
 
 
-def _frame(image: Path, calibration: _Calibration, objects: _Objects) -> SourceFrame:
-    boxes, sides, yaw = objects.values[:, 3:7], objects.values[:, [9, 8, 7]], objects.values[:, 13]
-    centres = objects.values[:, 10:13] - sides[:, 2:] * [
-        0,
-        0.5,
-        0,
-    ]  # KITTI gives the middle of the bottom face.
+def _cuboids(calibration: _Calibration, objects: _Objects) -> tuple[Cuboids, np.ndarray]:
+    """A row per object, and which of them are labels wholly in front of the camera."""
+    sides, yaw = objects.values[:, [9, 8, 7]], objects.values[:, 13]
+    # KITTI gives the middle of the bottom face.
+    centres = objects.values[:, 10:13] - sides[:, 2:] * [0, 0.5, 0]
     rotations = Rotation.from_rotvec(yaw[:, None] * [0, 1, 0]).as_matrix() @ CAMERA_FROM_LEVEL_OBJECT
     poses = calibration.camera_from_reference @ pose_from_rotation(centres, rotations)
     classes = np.where(np.char.lower(objects.classes) == "dontcare", ANY_CLASS, objects.classes)
-    labels, in_front = posed_cuboids(
+    cuboids, in_front = posed_cuboids(
         calibration.camera, poses, sides, NEAREST, classes=classes, track=objects.tracks
     )
-    usable = in_front & (classes != ANY_CLASS) & (sides > 0).all(axis=1)
-    return SourceFrame(image, calibration.camera, labels[usable], boxes[~usable], classes[~usable])
+    return cuboids, in_front & (classes != ANY_CLASS) & (sides > 0).all(axis=1)
+
+
+def _frame(image: Path, calibration: _Calibration, objects: _Objects) -> SourceFrame:
+    cuboids, usable = _cuboids(calibration, objects)
+    ignore = objects.values[~usable, 3:7], cuboids.classes[~usable]
+    return SourceFrame(image, calibration.camera, cuboids[usable], *ignore)
+
+
+def read_drive(root: Path, folder: str, name: str) -> tuple[Camera, Cuboids, np.ndarray]:
+    """A drive's labels or results, without images: the camera, the rows, and world_from_camera of each."""
+    calibration, objects = _Calibration(root / "calib" / name), _read_objects(root / folder / name, True)
+    cuboids, usable = _cuboids(calibration, objects)
+    cuboids.t[:] = objects.frames / FPS
+    poses = _world_from_imu(root / "oxts" / name) @ invert(calibration.camera_from_imu())
+    return calibration.camera, cuboids[usable], poses[objects.frames[usable].astype(int)]
 
 
 def _world_from_imu(path: Path) -> np.ndarray:

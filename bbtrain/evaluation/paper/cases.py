@@ -1,4 +1,4 @@
-"""The experiments. Where the paper draws a path without giving numbers, the path is ours, and the note says so."""
+"""The experiments. Where the paper gives no numbers for a path, it is ours, and the note says so."""
 
 from dataclasses import dataclass, field
 
@@ -65,7 +65,7 @@ def _numerical_cases() -> list[Case]:
         (
             "Case 4: still camera",
             "Bearing-box converges, and bearing-only does not.",
-            "Path, noise and start follow the authors' code. We put the circle's nearest point 5 m from the camera.",
+            "Path, noise and start follow the authors' code. The circle's nearest point is 5 m away.",
             _path(t, 0, 0, 0),
             circle,
         ),
@@ -90,7 +90,7 @@ def _airsim_case() -> Case:
     return Case(
         "AirSim: still camera",
         "Bearing-box finds size and motion; the others fall onto the camera.",
-        "A circle of 4 m at 4 m/s and 50 Hz, as in the paper. Its distance, the duration and the guess are ours.",
+        "A circle of 4 m at 4 m/s and 50 Hz, as in the paper. Distance, duration and guess are ours.",
         _drone(t, _path(t, 0, 0, 0), _path(t, 10 + 4 * np.cos(t), 4 * np.sin(t), 1), AIRSIM_DRONE),
         "multicopter",
         _settings(t, 0.2, 0.02, 2.0, velocity=1e-8, acceleration=1e-3, size=1e-8),

@@ -77,7 +77,7 @@ def _true_state(case: Case) -> np.ndarray:
 
 
 def _measurements(case: Case, seeds: int, rng: np.random.Generator, by_bearing: bool) -> Measurement:
-    """White noise on the normalised position, or on the bearing and the subtended angle, and on the attitude."""
+    """White noise on the attitude, and on the normalised position or the bearing and subtended angle."""
     truth, settings = case.encounter, case.settings
     shape = (len(truth.times), seeds)
     position = (truth.position - truth.camera)[:, None] / truth.sides[0]

@@ -16,9 +16,8 @@ from bbtrain.filters.kalman import outer, quadratic_form, smoothstep
 from bbtrain.geometry.algebra import identity, inverse3
 
 MEMORY = 1.0  # Seconds.
-BEND_OF_DRIFT = (
-    0.1  # The share of a drift's variance that looks like a bend, per second of the fit's mean age.
-)
+# The share of a drift's variance that looks like a bend, per second of the fit's mean age.
+BEND_OF_DRIFT = 0.1
 DOUBTFUL, CERTAIN = 10.0, 35.0  # Chi-square of three degrees of freedom.
 
 

@@ -1,5 +1,7 @@
 """Any object: only the camera's own motion can tell its size."""
 
+from typing import ClassVar
+
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -18,7 +20,7 @@ class Generic(Motion):
     when a car ahead brakes as the camera does, which every other kind would put down to a huge size.
     """
 
-    defaults = {
+    defaults: ClassVar = {
         "prior": (0.5, 0.2, 0.1, 0.2),
         "white_scale": 1.0,
         "depth_sigma": 0.025,

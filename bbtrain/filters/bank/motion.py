@@ -69,7 +69,7 @@ class Motion(nn.Module, ABC):
         sighting: Sighting,
         noise: Noise,
     ) -> Float[Tensor, "batch kinds sizes n n"]:
-        """What an interval adds to the covariance. Where `lost` is 1, the rates are as unknown as at the start."""
+        """What an interval adds to the covariance. Where `lost` is 1, the rates are unknown again."""
 
     @abstractmethod
     def coast(self, interval: Interval) -> Float[Tensor, "batch #kinds 1 3 n"]:

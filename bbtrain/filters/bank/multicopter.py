@@ -1,5 +1,7 @@
 """A multicopter: its thrust, and so its z axis, lies along acceleration plus gravity plus drag."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
@@ -17,7 +19,7 @@ LEAST_THRUST = 0.3  # Of the weight. The thrust's direction is not linearised ab
 class Multicopter(Motion):
     """Three kinds of member, for a detector whose errors are fresh in each frame, drift, or are rough."""
 
-    defaults = {
+    defaults: ClassVar = {
         "prior": (0.75, 0.15, 0.1),
         "white_scale": (1.1, 1.4, 1.5),
         "depth_sigma": (0.002, 0.002, 0.03),
@@ -64,7 +66,7 @@ class Multicopter(Motion):
         )
 
     def unit(self, sides: Tensor) -> Tensor:
-        # The root mean square, since a flat airframe's height is too poorly seen to count as much as its span.
+        # The root mean square: a flat airframe's height is too poorly seen to count as much as its span.
         return (sides.square().mean(-1, keepdim=True) + 1e-18).sqrt()
 
     def start(self, mean: Tensor, sighting: Sighting, noise: Noise) -> Gaussian:

@@ -1,6 +1,6 @@
 """The default estimator. docs/estimators.md explains the method."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -8,10 +8,10 @@ from torch import Tensor
 
 from bbtrain.filters.bank.excitation import PathFit, empty_fit, excitation, extend
 from bbtrain.filters.bank.generic import Generic
+from bbtrain.filters.bank.ladder import member_weights, weighted_median
 from bbtrain.filters.bank.motion import DRIFT, INVERSE_SIZE, POSITION, Interval, Motion
 from bbtrain.filters.bank.multicopter import Multicopter
 from bbtrain.filters.bank.sighting import Noise, Sighting, sight
-from bbtrain.filters.bank.ladder import member_weights, weighted_median
 from bbtrain.filters.interface import (
     Estimate,
     Estimator,
@@ -78,7 +78,7 @@ class SizeBank(Estimator):
     """
 
     name = "size_bank"
-    defaults = {name: motion.defaults for name, motion in MOTIONS.items()}
+    defaults: ClassVar = {name: motion.defaults for name, motion in MOTIONS.items()}
 
     def __init__(self, motion: str, **settings: Setting) -> None:
         super().__init__(motion, **settings)
@@ -128,7 +128,7 @@ class SizeBank(Estimator):
         path, attitude_trust = PathFit(last.path_normal, last.path_moments), trust
         if isinstance(model, Multicopter):
             path = extend(path, sighting.position, interval.travel[:, 2], interval.dt, trust, 1 - lost)
-            # Until the process noise has caught up with a manoeuvre, its errors would be put down to the size.
+            # Until the process noise catches up with a manoeuvre, its errors would be put down to the size.
             calm = 1 / (1 + (last.surprise.square().sum(-1) / STARTLED).square())
             excited = excitation(path, sighting, (-last.guess).exp())[..., None]
             learning = 1 - (1 - excited * calm)[..., None, None] * model.eye[INVERSE_SIZE].T
@@ -160,7 +160,7 @@ class SizeBank(Estimator):
             torch.zeros_like(elapsed),
         )
         kept = where_seen(measurement.seen, updated, (*last[: len(updated) - 1], elapsed))
-        return BankState(*kept, measurement.camera_position, last.guess, last.guessed_spread)
+        return (*kept, measurement.camera_position, last.guess, last.guessed_spread)
 
     def coast(self, state: State, measurement: Measurement) -> State:
         last = BankState(*state)
@@ -224,7 +224,7 @@ class SizeBank(Estimator):
     def _predict(
         self, last: BankState, interval: Interval, lost: Tensor, sighting: Sighting, noise: Noise
     ) -> tuple[Gaussian, Innovation]:
-        """Carry the members to a sighting, and compare its position with theirs. A lost object may be anywhere."""
+        """Carry the members to a sighting, and compare their positions. A lost object may be anywhere."""
         model = self.model
         mean, covariance = predict(
             Gaussian(last.mean, last.covariance),
@@ -240,7 +240,7 @@ class SizeBank(Estimator):
     def _adapt(
         self, last: BankState, prior: Gaussian, belief: Gaussian, dt: Tensor, trust: Tensor, noise: Noise
     ) -> tuple[Tensor, Tensor]:
-        """Raise a member's process noise while its corrections keep one sign, and lower it while they do not."""
+        """Raise a member's process noise while its corrections keep one sign, and lower it otherwise."""
         driven, dt = self.model.driven, dt[:, None, None, None]
         learned = prior.covariance[..., driven, driven] - belief.covariance[..., driven, driven]
         expected = (learned * identity(3, dt)).sum(-1).clamp(min=0.0) + 1e-18
