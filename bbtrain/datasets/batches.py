@@ -13,7 +13,7 @@ from bbtrain.datasets.appearance import restyle
 from bbtrain.datasets.augment import Augmentation, Reshoot, renumbered
 from bbtrain.datasets.corpus import Corpus, Shot
 from bbtrain.formats.cuboid import apparent_size, bounding_boxes, box_iou
-from bbtrain.runtime.views import Views, aim, cut, finder_scale, looking_along
+from bbtrain.runtime.views import Views, aim, cut, finder_scale, misaimed
 
 IGNORE_STRIDE = 4
 # Decoding a frame costs more than cutting from it, so each gives a few crops.
@@ -125,12 +125,6 @@ class Batches(torch.utils.data.Dataset):
         ]
         corners[negative] = np.nan
         return np.array(images), corners, shot.sides[chosen], shot.class_index[chosen]
-
-
-def misaimed(views: Views, errors: np.ndarray) -> Views:
-    """Views moved by errors [n, 3]: across and down in shares of the crop's side, and in log scale."""
-    direction = np.c_[errors[:, :2] / views.focal[:, None], np.ones(len(errors))]
-    return Views(views.camera_from_view @ looking_along(direction), views.focal * np.exp(errors[:, 2]))
 
 
 def _decoy(shot: Shot, index: int, rng: np.random.Generator) -> tuple[np.ndarray, bool]:

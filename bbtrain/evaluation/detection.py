@@ -12,12 +12,13 @@ from bbtrain.datasets.dataset import Sequence
 from bbtrain.detectors.detector import Detector
 from bbtrain.evaluation.graphs import torch_engine
 from bbtrain.evaluation.matching import can_be_found, is_ignored, label_overlaps
+from bbtrain.evaluation.photographs import detect
 from bbtrain.formats.camera import Camera
 from bbtrain.formats.cuboid import apparent_size, equal_orders
 from bbtrain.formats.cuboid_table import Cuboids
 from bbtrain.formats.records import Records
 from bbtrain.reports.cases import case_picture
-from bbtrain.runtime.detections import camera_for, detect
+from bbtrain.runtime.detections import camera_for
 from bbtrain.runtime.engine import Engine
 
 MATCH_IOU = 0.5
@@ -142,7 +143,7 @@ class DetectionScores:
 def detect_image(
     detector: Detector | Engine, image: np.ndarray, camera: Camera, min_score: float | None = None
 ) -> Cuboids:
-    """Every object in a photograph, best first: the finder, two refiner passes and the lift."""
+    """Every object in a photograph, best first, with the calibration scaled to it."""
     return detect(_as_engine(detector), image, camera_for(camera, image), min_score)
 
 

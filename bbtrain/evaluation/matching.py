@@ -35,4 +35,4 @@ def is_ignored(corners: np.ndarray, regions: np.ndarray, frame_shape: tuple[int,
 def can_be_found(corners: np.ndarray) -> np.ndarray:
     """Whether each label has enough known corners to span a rectangle."""
     boxes = bounding_boxes(corners)
-    return (boxes[:, 2:] > boxes[:, :2]).all(axis=1)
+    return (boxes[:, 2] > boxes[:, 0]) & (boxes[:, 3] > boxes[:, 1])

@@ -5,12 +5,13 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from bbtrain.evaluation.photographs import detect
 from bbtrain.formats.camera import Camera
 from bbtrain.formats.camera_path import LEVEL_ALONG_X, CameraPath
 from bbtrain.formats.cuboid_table import Cuboids
 from bbtrain.formats.errors import InputError
 from bbtrain.formats.frames import Frame
-from bbtrain.runtime.detections import camera_for, detect
+from bbtrain.runtime.detections import camera_for
 from bbtrain.runtime.engine import Engine
 from bbtrain.runtime.job import follow
 from bbtrain.runtime.record import detection_rows

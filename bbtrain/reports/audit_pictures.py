@@ -43,9 +43,8 @@ def labelled_picture(
         inset = cv2.resize(
             image, np.maximum(frame * shrink, 1).astype(int).tolist(), interpolation=cv2.INTER_AREA
         )
-        cv2.rectangle(
-            inset, *(np.array([origin, origin + extent]) * shrink).astype(int).tolist(), (255, 255, 255)
-        )
+        start, end = (np.array([origin, origin + extent]) * shrink).astype(int).tolist()
+        cv2.rectangle(inset, start, end, (255, 255, 255))
         cv2.rectangle(inset, (0, 0), inset.shape[1::-1], (0, 0, 0))
         picture[-inset.shape[0] :, -inset.shape[1] :] = inset
     return picture

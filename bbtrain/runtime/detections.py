@@ -54,25 +54,25 @@ class Detections(NamedTuple):
         return box_iou(bounding_boxes(self.corners), bounding_boxes(other.corners)) * same_class
 
 
-def detect(engine: Engine, image: np.ndarray, camera: Camera, min_score: float | None = None) -> Cuboids:
-    """Every object in a photograph, best first."""
-    min_score = engine.lowest_score(min_score)
-    found = sharpen(engine, image, camera, find(engine, image, min_score))
-    return as_cuboids(engine, *lift(engine, camera, distinct(found.rows(found.score >= min_score))))
-
-
 def find(engine: Engine, image: np.ndarray, min_score: float) -> Detections:
     found = Detections(**views.find(engine.graphs["finder"], image, engine.image_size, min_score))
     return found.rows(np.isfinite(found.corners).all(axis=(1, 2)))
 
 
 def refine(
-    engine: Engine, image: np.ndarray, camera: Camera, corners: np.ndarray, class_index: np.ndarray
+    engine: Engine,
+    image: np.ndarray,
+    camera: Camera,
+    corners: np.ndarray,
+    class_index: np.ndarray,
+    offsets: np.ndarray | None = None,
 ) -> Detections:
     """One pass of the refiner, aimed at `corners`. The scores are the refiner's alone."""
     if engine.crop_size is None or not len(corners):
         return Detections.none()
-    refined = views.refine(engine.graphs["refiner"], image, camera, corners, class_index, engine.crop_size)
+    refined = views.refine(
+        engine.graphs["refiner"], image, camera, corners, class_index, engine.crop_size, offsets
+    )
     failed = ~np.isfinite(refined["corners"]).all(axis=(1, 2))
     refined["corners"][failed], refined["score"][failed] = corners[failed], 0.0
     return Detections(class_index=class_index, **refined)

@@ -67,6 +67,12 @@ def aim(rays: np.ndarray, turn: np.ndarray | None = None) -> Views:
     return Views(camera_from_view, FILL / np.maximum((high - low).max(-1), 1e-6))
 
 
+def misaimed(views: Views, errors: np.ndarray) -> Views:
+    """Views moved by errors [n, 3]: across and down in shares of the crop's side, and in log scale."""
+    direction = np.c_[errors[:, :2] / views.focal[:, None], np.ones(len(errors))]
+    return Views(views.camera_from_view @ looking_along(direction), views.focal * np.exp(errors[:, 2]))
+
+
 def cut(image: np.ndarray, camera: Camera, views: Views, crop_size: int) -> np.ndarray:
     """What each view sees of the image: uint8 [n, crop_size, crop_size, 3]."""
     crops = np.empty((len(views.focal), crop_size, crop_size, 3), np.uint8)
@@ -87,11 +93,18 @@ def refine(
     corners: np.ndarray,
     class_index: np.ndarray,
     crop_size: int,
+    offsets: np.ndarray | None = None,
 ) -> Found:
-    """Look closely at the objects whose corners [n, 8, 2] are roughly known."""
+    """Look closely at the objects whose corners [n, 8, 2] are roughly known.
+
+    `offsets` [n, 4] vary the crops: the errors of `misaimed`, then a roll in radians.
+    """
     if not len(corners):
         return {"score": np.zeros(0), "corners": corners, "sigma": corners, "sides": np.zeros((0, 3))}
     views = aim(camera.unproject(corners))
+    if offsets is not None:
+        rolls = np.array([cv2.Rodrigues(np.array([0, 0, angle]))[0] for angle in offsets[:, 3]])
+        views = misaimed(Views(views.camera_from_view @ rolls, views.focal), offsets)
     outputs = run_refiner(cut(image, camera, views, crop_size), class_index.astype(np.int64))
     score, corners, sigma, sides = (output.astype(np.float64) for output in outputs)
     corners, sigma = views.to_image(camera, corners, sigma, crop_size)

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
+from bbtrain.evaluation.photographs import detect
 from bbtrain.formats.camera import Camera
 from bbtrain.formats.camera_path import LEVEL_ALONG_X
 from bbtrain.formats.errors import InputError
 from bbtrain.formats.rigid import pose_from
-from bbtrain.runtime.detections import detect
 from bbtrain.runtime.record import with_hindsight
 from bbtrain.runtime.tracker import Tracker, TrackerSettings
 from support.true_world import SIDES, Actor, TrueWorld, circling

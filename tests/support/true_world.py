@@ -40,7 +40,7 @@ class Actor:
 
 @dataclass
 class TrueWorld:
-    """Set `time`, then run the engine on `IMAGE`. `spy_on_views` tells the refiner where its crops look."""
+    """Set `time`, then run the engine on `image`. A spy tells the refiner where its crops look."""
 
     actors: list[Actor]
     camera: Camera = CAMERA
@@ -54,11 +54,11 @@ class TrueWorld:
         return np.zeros((self.camera.height, self.camera.width, 3), np.uint8)
 
     def engine(self, monkeypatch, estimator="size_bank", refiner=True):
-        def aim(rays, aim=views.aim):
-            self.crops_seen.append(aim(rays))
-            return self.crops_seen[-1]
+        def cut(image, camera, aimed, size, cut=views.cut):
+            self.crops_seen.append(aimed)
+            return cut(image, camera, aimed, size)
 
-        monkeypatch.setattr(views, "aim", aim)
+        monkeypatch.setattr(views, "cut", cut)
         modules = filter_modules(build_estimator(estimator, kind.motion) for kind in CLASSES)
         graphs = {name: as_graph(module) for name, module in modules.items()}
         graphs |= {"finder": self._finder, "refiner": self._refiner}

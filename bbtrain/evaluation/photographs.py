@@ -1,0 +1,60 @@
+"""Detection in a single photograph, which has time for several looks at each object."""
+
+import numpy as np
+
+from bbtrain.formats.camera import Camera
+from bbtrain.formats.cuboid import apparent_size, equal_orders
+from bbtrain.formats.cuboid_table import Cuboids
+from bbtrain.runtime.detections import Detections, as_cuboids, distinct, find, lift, refine
+from bbtrain.runtime.engine import Engine
+
+# Across and down in shares of the crop's side, the logarithm of the zoom, and the roll.
+LOOKS = np.array(
+    [
+        [0.0, 0.0, 0.0, 0.0],
+        [0.04, 0.04, 0.08, 0.1],
+        [-0.04, -0.04, 0.08, -0.1],
+        [0.04, -0.04, -0.08, -0.1],
+        [-0.04, 0.04, -0.08, 0.1],
+    ]
+)
+# Looks further apart than this share of the object's size take it for another pose.
+SAME_POSE = 0.12
+
+
+def detect(engine: Engine, image: np.ndarray, camera: Camera, min_score: float | None = None) -> Cuboids:
+    """Every object in a photograph, best first."""
+    min_score = engine.lowest_score(min_score)
+    found = find(engine, image, min_score)
+    if engine.crop_size is not None and found.total:
+        aims = refine(engine, image, camera, found.corners, found.class_index).corners
+        rows = np.arange(found.total).repeat(len(LOOKS))
+        looks = refine(
+            engine, image, camera, aims[rows], found.class_index[rows], np.tile(LOOKS, (found.total, 1))
+        )
+        agreed = Detections.joined(
+            [
+                consensus(looks.rows(rows == row), engine.classes[index].symmetry)
+                for row, index in enumerate(found.class_index)
+            ]
+        )
+        found = agreed._replace(score=found.score * agreed.score)
+    return as_cuboids(engine, *lift(engine, camera, distinct(found.rows(found.score >= min_score))))
+
+
+def consensus(looks: Detections, symmetry: int) -> Detections:
+    """One row from several looks at one object: the mean of those that agree with the most central.
+
+    They share most of their error, so the standard deviation is their typical one, not that of a mean.
+    """
+    orders, side_orders = equal_orders(symmetry)
+    # By the look compared with, the look, and its equal order.
+    apart = np.linalg.norm(looks.corners[:, None, None] - looks.corners[:, orders], axis=-1).mean(-1)
+    central = int(apart.min(-1).sum(-1).argmin())
+    agreeing = np.flatnonzero(apart[central].min(-1) <= SAME_POSE * apparent_size(looks.corners[central]))
+    turns, rows = apart[central, agreeing].argmin(-1), agreeing[:, None]
+    confidence = looks.sigma[rows, orders[turns]] ** -2
+    corners = np.average(looks.corners[rows, orders[turns]], axis=0, weights=confidence)
+    sides = np.exp(np.log(looks.sides[rows, side_orders[turns]]).mean(0))
+    columns = looks.score.mean(), looks.class_index[0], corners, confidence.mean(0) ** -0.5, sides / sides[0]
+    return Detections(*(np.asarray(column)[None] for column in columns))
