@@ -46,7 +46,7 @@ def test_wild_detections_a_wild_start_and_a_long_gap_are_survived():
     measurements.position[0, 1] *= 3
     measurements.dt[70, 2] = 1e5
     found = estimate(measurements, "multicopter", 0.6)
-    assert_found(found, encounter, 0.15)
+    assert_found(found, encounter, 0.05)
     assert (torch.linalg.eigvalsh(found.position_covariance) > 0).all()
 
 

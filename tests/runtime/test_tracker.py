@@ -176,12 +176,12 @@ def test_hindsight_makes_a_track_whole_and_loses_no_frame_to_a_failure(monkeypat
     assert given == [[True, False], [True], [True], [True, False], [True, False]]
 
 
-def test_a_photograph_gets_two_passes_and_the_score_of_both_networks(monkeypatch):
+def test_a_photograph_gets_two_passes_and_the_product_of_both_networks_scores(monkeypatch):
     world = TrueWorld([Actor(hovering), Actor(hovering)])
     engine = world.engine(monkeypatch)
     found = detect(engine, world.image, world.camera)
 
-    assert len(world.crops_seen) == 2 and not np.allclose(*(view.focal for view in world.crops_seen))
-    assert found.score.tolist() == pytest.approx([0.8])
+    assert [len(view.focal) for view in world.crops_seen] == [2, 10]
+    assert found.score.tolist() == pytest.approx([0.64 * 1.0])
     assert found.position[0] == pytest.approx(np.array([0, 1, 5]) / SIDES[0], abs=0.2)
     assert len(detect(engine, world.image, world.camera, min_score=0.9)) == 0

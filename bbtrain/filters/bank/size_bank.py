@@ -116,9 +116,10 @@ class SizeBank(Estimator):
         sighting = sight(measurement, model.unit(measurement.sides), last.rotation[:, :, 0], noise)
         elapsed = last.unseen_for + measurement.dt
         interval = _shortened(elapsed, measurement.camera_position - last.seen_from)
+        # A new track's first detection may be the wild one, so few sightings withstand few refusals.
+        denials = last.refusals + (MANY_REFUSALS - last.sightings).clamp(min=0.0)
         lost = torch.maximum(
-            smoothstep(elapsed, LONG_GAP, LONGEST_STEP),
-            smoothstep(last.refusals, FEW_REFUSALS, MANY_REFUSALS),
+            smoothstep(elapsed, LONG_GAP, LONGEST_STEP), smoothstep(denials, FEW_REFUSALS, MANY_REFUSALS)
         )
         prior, innovation = self._predict(last, interval, lost, sighting, noise)
         trust, likelihood = _judge(innovation)
