@@ -51,7 +51,7 @@ class Trials(NamedTuple):
 
     def fitted(self, motion: str) -> Estimator:
         estimator = build_estimator("bearing_box", motion)
-        fit_noise(estimator, *self, torch.full_like(self.guess, 0.7), steps=25, learning_rate=0.5)
+        fit_noise(estimator, *self, torch.full_like(self.guess, 0.7), steps=30, learning_rate=0.4, honesty=0)
         return estimator
 
     @torch.no_grad()

@@ -39,7 +39,7 @@ class Backbone(nn.Module):
         for key, stage in list(self.stages.named_children()):
             if blocks_per_stage and key.startswith("layer") and isinstance(stage, nn.Sequential):
                 setattr(self.stages, key, stage[:blocks_per_stage])
-            elif self.pretrained and key in ("conv1", "bn1"):
+            if self.pretrained and key in ("conv1", "bn1", "layer1"):
                 stage.requires_grad_(False)  # Edge filters need no more training, and their gradient is dear.
         statistics = timm.get_pretrained_cfg(name) or timm.models.PretrainedCfg()
         self.register_buffer("mean", 255 * torch.tensor(statistics.mean).view(3, 1, 1))

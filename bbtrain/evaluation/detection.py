@@ -13,7 +13,6 @@ from bbtrain.detectors.detector import Detector
 from bbtrain.evaluation.graphs import torch_engine
 from bbtrain.evaluation.matching import can_be_found, is_ignored, label_overlaps
 from bbtrain.evaluation.photographs import detect
-from bbtrain.formats.camera import Camera
 from bbtrain.formats.cuboid import apparent_size, equal_orders
 from bbtrain.formats.cuboid_table import Cuboids
 from bbtrain.formats.records import Records
@@ -140,24 +139,20 @@ class DetectionScores:
         return case_picture(sequence.read_image(frame), cases.true_corners[row], cases.corners[row]), caption
 
 
-def detect_image(
-    detector: Detector | Engine, image: np.ndarray, camera: Camera, min_score: float | None = None
-) -> Cuboids:
-    """Every object in a photograph, best first, with the calibration scaled to it."""
-    return detect(_as_engine(detector), image, camera_for(camera, image), min_score)
-
-
 def score_detections(
-    detector: Detector | Engine, frames: Iterable[tuple[Sequence, int]], min_score: float | None = None
+    detector: Detector | Engine,
+    frames: Iterable[tuple[Sequence, int]],
+    min_score: float | None = None,
+    hasty: bool = False,
 ) -> DetectionScores:
     """Detect in each frame on its own. Labels of classes that the detector does not have are left out."""
-    engine = _as_engine(detector)
+    engine = detector if isinstance(detector, Engine) else torch_engine(detector)
     symmetries = {kind.name: kind.symmetry for kind in engine.classes}
     seen: list[tuple[Sequence, int]] = []
     parts = []
     for sequence, frame in frames:
         image = sequence.read_image(frame)
-        found = detect_image(engine, image, sequence.camera, min_score)
+        found = detect(engine, image, camera_for(sequence.camera, image), min_score, hasty)
         cases = compare(sequence.labels_in(frame), found, sequence.ignore_in(frame), symmetries, image.shape)
         cases.frame[:] = len(seen)
         seen.append((sequence, frame))
@@ -226,7 +221,3 @@ def _errors(label: Cuboids, found: Cuboids, symmetry: int) -> dict[str, Any]:
 def _median_or_none(values: np.ndarray) -> float | None:
     known = values[np.isfinite(values)]
     return float(np.median(known)) if known.size else None
-
-
-def _as_engine(detector: Detector | Engine) -> Engine:
-    return detector if isinstance(detector, Engine) else torch_engine(detector)

@@ -20,26 +20,34 @@ LOOKS = np.array(
 )
 # Looks further apart than this share of the object's size take it for another pose.
 SAME_POSE = 0.12
+HOPELESS = 0.25  # Of the lowest score. What the first pass scores lower gets no further look.
 
 
-def detect(engine: Engine, image: np.ndarray, camera: Camera, min_score: float | None = None) -> Cuboids:
-    """Every object in a photograph, best first."""
+def detect(
+    engine: Engine, image: np.ndarray, camera: Camera, min_score: float | None = None, hasty: bool = False
+) -> Cuboids:
+    """Every object in a photograph, best first. `hasty` spares all but the first of the looks."""
     min_score = engine.lowest_score(min_score)
     found = find(engine, image, min_score)
-    if engine.crop_size is not None and found.total:
-        aims = refine(engine, image, camera, found.corners, found.class_index).corners
-        rows = np.arange(found.total).repeat(len(LOOKS))
-        looks = refine(
-            engine, image, camera, aims[rows], found.class_index[rows], np.tile(LOOKS, (found.total, 1))
-        )
-        agreed = Detections.joined(
-            [
-                consensus(looks.rows(rows == row), engine.classes[index].symmetry)
-                for row, index in enumerate(found.class_index)
-            ]
-        )
-        found = agreed._replace(score=found.score * agreed.score)
+    if engine.crop_size is not None:
+        first = refine(engine, image, camera, found.corners, found.class_index)
+        hopeful = found.score * first.score >= HOPELESS * min_score
+        aimed = found._replace(corners=first.corners).rows(hopeful)
+        found = _look_closely(engine, image, camera, aimed, LOOKS[:1] if hasty else LOOKS)
     return as_cuboids(engine, *lift(engine, camera, distinct(found.rows(found.score >= min_score))))
+
+
+def _look_closely(
+    engine: Engine, image: np.ndarray, camera: Camera, aimed: Detections, offsets: np.ndarray
+) -> Detections:
+    if not aimed.total:
+        return aimed
+    rows = np.arange(aimed.total).repeat(len(offsets))
+    aims = aimed.rows(rows)
+    looks = refine(engine, image, camera, aims.corners, aims.class_index, np.tile(offsets, (aimed.total, 1)))
+    symmetries = [engine.classes[index].symmetry for index in aimed.class_index]
+    found = Detections.joined([consensus(looks.rows(rows == row), n) for row, n in enumerate(symmetries)])
+    return found._replace(score=aimed.score * found.score)
 
 
 def consensus(looks: Detections, symmetry: int) -> Detections:

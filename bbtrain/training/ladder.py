@@ -124,7 +124,9 @@ class Ladder:
         )
         network = same_network or path
         if network not in self._corner_errors:
-            cases = score_detections(model.detector, spread_frames(self._test_spans, self.photographs)).cases
+            cases = score_detections(
+                model.detector, spread_frames(self._test_spans, self.photographs), hasty=True
+            ).cases
             self._corner_errors[network] = cases.figures()["corner_error"]
         return figures | {"corner_error": self._corner_errors[network]}
 

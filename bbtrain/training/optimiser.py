@@ -10,6 +10,8 @@ import torch
 from torch import Tensor, nn
 
 MOMENTUM = 0.9
+# The whitening changes slowly, and on a CPU costs a tenth of a step.
+REFRESH_STEPS = 4
 NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 
 
@@ -26,33 +28,40 @@ class Muon(torch.optim.AdamW):
                     continue
                 weight.grad.nan_to_num_(0, 0, 0)  # One wild sample must not end a long run.
                 if group.get("orthogonal"):
-                    if not self.state[weight]:
-                        self.state[weight].update(step=torch.zeros(()), momentum=torch.zeros_like(weight))
-                    momentum = self.state[weight]["momentum"].lerp_(weight.grad, 1 - MOMENTUM)
-                    update = orthogonalised(weight.grad.lerp_(momentum, MOMENTUM).flatten(1))
-                    scale = group["lr"] * weight.norm() / update.norm().clamp(min=1e-12)
-                    weight.sub_(update.mul_(scale).reshape(weight.shape))
+                    self._orthogonal_step(weight, weight.grad, group["lr"])
                     weight.grad = None  # AdamW passes over it.
         super().step()
         return loss
 
+    def _orthogonal_step(self, weight: Tensor, gradient: Tensor, rate: float) -> None:
+        state = self.state[weight]
+        if not state:
+            state.update(step=torch.zeros(()), momentum=torch.zeros_like(weight))
+        direction = gradient.lerp_(state["momentum"].lerp_(gradient, 1 - MOMENTUM), MOMENTUM).flatten(1)
+        tall = len(direction) > direction.shape[1]
+        wide = direction.T if tall else direction
+        with torch.autocast(weight.device.type, enabled=False):
+            if state["step"] < 2 * REFRESH_STEPS or state["step"] % REFRESH_STEPS == 0:
+                state["whitening"] = whitening(wide)
+            update = state["whitening"] @ wide
+        update *= rate * weight.norm() / update.norm().clamp(min=1e-12)
+        weight.sub_((update.T if tall else update).reshape(weight.shape))
+        state["step"] += 1
 
-def orthogonalised(matrix: Tensor) -> Tensor:
-    """The matrix with its singular values brought near 1. The steps run on its small Gram matrix."""
-    if len(matrix) > matrix.shape[1]:
-        return orthogonalised(matrix.T).T
-    with torch.autocast(matrix.device.type, enabled=False):
-        matrix = matrix / matrix.norm().clamp(min=1e-20)
-        gram = matrix @ matrix.T
-        norm = gram.norm().clamp(min=1e-20)  # Bounds the largest eigenvalue, and more tightly than the trace.
-        gram, (a, b, c) = gram / norm, NEWTON_SCHULZ
-        product = torch.eye(len(gram), dtype=gram.dtype, device=gram.device) / norm.sqrt()
-        for remaining in reversed(range(3)):
-            factor = torch.addmm(gram, gram, gram, beta=b, alpha=c)
-            factor.diagonal().add_(a)
-            product = factor @ product
-            gram = factor @ gram @ factor if remaining else gram
-        return product @ matrix
+
+def whitening(matrix: Tensor) -> Tensor:
+    """What brings a wide matrix's singular values near its norm, from the left, by way of its Gram matrix."""
+    matrix = matrix / matrix.norm().clamp(min=1e-20)
+    gram = matrix @ matrix.T
+    norm = gram.norm().clamp(min=1e-20)  # Bounds the largest eigenvalue, and more tightly than the trace.
+    gram, (a, b, c) = gram / norm, NEWTON_SCHULZ
+    product = torch.eye(len(gram), dtype=gram.dtype, device=gram.device) / norm.sqrt()
+    for remaining in reversed(range(3)):
+        factor = torch.addmm(gram, gram, gram, beta=b, alpha=c)
+        factor.diagonal().add_(a)
+        product = factor @ product
+        gram = factor @ gram @ factor if remaining else gram
+    return product
 
 
 def parameter_groups(network: nn.Module, rate: float, backbone_share: float = 1.0) -> list[dict[str, Any]]:

@@ -19,6 +19,7 @@ RESUME_FILE = "resume.ckpt"
 PAGE_FILE = "report.html"
 WARM_UP, DECAY_FROM = 0.02, 0.2
 LOSS_POINTS = 200
+VALIDATION_SHARE = 0.04  # Of the minutes. Once validation has taken this much, only the last one follows.
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,8 @@ class Supervisor(Callback):
         if int(progress.share * LOSS_POINTS) > int(before * LOSS_POINTS):
             self._log_losses()
         # Early models are seldom the best, so validations crowd towards the end.
-        if int(progress.share**2 * self.lesson.validations) > int(before**2 * self.lesson.validations):
+        rounds = self.lesson.validations
+        if int(progress.share**2 * rounds) > int(before**2 * rounds) and self._can_afford_validation():
             self._validate(trainer)
         if progress.share >= 1:
             trainer.should_stop = True
@@ -127,9 +129,16 @@ class Supervisor(Callback):
         start = progress.first_step_at or 0.0
         # Time is kept back for the last validation.
         available = (
-            60 * self.budget.minutes - start - min(1.5 * progress.validation_seconds, 6 * self.budget.minutes)
+            60 * self.budget.minutes - start - min(1.2 * progress.validation_seconds, 6 * self.budget.minutes)
         )
         return min(1.0, max(progress.share, (progress.seconds - start) / max(available, 1e-9)))
+
+    def _can_afford_validation(self) -> bool:
+        progress = self.progress
+        if progress.share >= 1 or self.budget.steps is not None:
+            return True
+        spent = progress.validation_seconds * len(progress.validations)
+        return spent <= VALIDATION_SHARE * 60 * self.budget.minutes
 
     def _log_losses(self) -> None:
         means = {name: float(np.mean(values)) for name, values in self._recent.items()}

@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from bbtrain.detectors.model import load_model
 from bbtrain.evaluation.detection import score_detections
 from bbtrain.training.keypoints import KeypointLesson
 from bbtrain.training.lesson import Verdict
-from bbtrain.training.optimiser import orthogonalised
+from bbtrain.training.optimiser import whitening
 from bbtrain.training.supervisor import learning_rate_factor
 from support.drive import TINY
 
@@ -61,6 +62,18 @@ def test_a_seed_repeats_and_an_interrupted_run_resumes_to_the_same_weights(
     torch.testing.assert_close(weights(tmp_path / "cut"), weights(tmp_path / "whole"), rtol=0, atol=0)
     key = "refiner.head.hidden.weight"
     assert not weights(tmp_path / "other")[key].equal(weights(tmp_path / "whole")[key])
+
+
+def test_a_killed_run_resumes(cli, drives, tmp_path, last_is_best):
+    keys = {"data": drives, "steps": 12, "checkpoint_seconds": 0.0, "out": tmp_path, **TINY}
+    command = [sys.executable, "-m", "bbtrain", "train", *(f"{key}={value}" for key, value in keys.items())]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and not (tmp_path / "resume.ckpt").exists():
+            time.sleep(0.01)
+        process.kill()
+    outcome = cli("train", **keys)
+    assert outcome.code == 0 and "Resuming" in outcome.err
+    assert metrics(tmp_path)["steps"] == 12
 
 
 def test_a_budget_that_is_already_spent_still_leaves_a_model(cli, drives, tmp_path):
@@ -130,11 +143,11 @@ def test_the_schedule_rises_and_falls():
     assert learning_rate_factor(0) < 0.2 and learning_rate_factor(0.1) == 1 and learning_rate_factor(1) < 0.02
 
 
-@pytest.mark.parametrize("shape", [(16, 200), (200, 16)])
-def test_orthogonalising_evens_out_singular_values_and_keeps_the_vectors(shape):
-    matrix = torch.randn(shape, generator=torch.Generator().manual_seed(0))
+def test_whitening_evens_out_singular_values_and_keeps_the_vectors():
+    matrix = torch.randn(16, 200, generator=torch.Generator().manual_seed(0))
     left, _, right = torch.linalg.svd(matrix, full_matrices=False)
-    found = left.T @ orthogonalised(left * torch.logspace(0, -1.3, 16) @ right) @ right.T
+    uneven = left * torch.logspace(0, -1.3, 16) @ right
+    found = left.T @ whitening(uneven) @ uneven @ right.T / uneven.norm()
     assert ((found.diag() > 0.6) & (found.diag() < 1.25)).all()
     torch.testing.assert_close(found, found.diag().diag(), atol=1e-3, rtol=0)
 

@@ -43,6 +43,8 @@ WILD = 50.0  # The squared distance from every member at which a detection is ha
 TAILS = 8.0  # Degrees of freedom of the Student's t likelihood.
 LONG_GAP, LONGEST_STEP = 3.0, 6.0  # Seconds. Between them, the path before a gap is forgotten.
 FEW_REFUSALS, MANY_REFUSALS = 3.0, 4.0  # Between them, so is a path that the detections keep denying.
+# Seconds. After such a gap, a multicopter's acceleration must be found again before its size may move.
+BREAK = 0.5, 1.5
 SURPRISE_MEMORY = CAMERA_MEMORY = 0.1  # Seconds.
 STARTLED = 15.0  # The squared surprise at which a member half stops learning the size.
 SHAPE_MEMORY = 100.0  # Detections.
@@ -128,7 +130,8 @@ class SizeBank(Estimator):
 
         path, attitude_trust = PathFit(last.path_normal, last.path_moments), trust
         if isinstance(model, Multicopter):
-            path = extend(path, sighting.position, interval.travel[:, 2], interval.dt, trust, 1 - lost)
+            unbroken = (1 - lost) * (1 - smoothstep(elapsed, *BREAK))
+            path = extend(path, sighting.position, interval.travel[:, 2], interval.dt, trust, unbroken)
             # Until the process noise catches up with a manoeuvre, its errors would be put down to the size.
             calm = 1 / (1 + (last.surprise.square().sum(-1) / STARTLED).square())
             excited = excitation(path, sighting, (-last.guess).exp())[..., None]
