@@ -22,6 +22,19 @@ from bbtrain.runtime.bundle import load_bundle
 STEPS = 9
 FLIGHT_SIZES = "[40,130]"  # Pixels. Minutes of training do not suffice for drones much smaller.
 LOOK_SIZES = "[32,150]"
+# In a few minutes, many cheap steps teach more than few dear ones, and nothing is learned by heart.
+QUICK_TRAINING = {
+    "image_size": 384,
+    "refiner.crop_size": 48,
+    "batch.crops": 32,
+    "batch.windows": 3,
+    "batch.window_size": 128,
+    "augment.strength": 0.1,
+    "val_frames": 16,
+}
+QUICK_TUNING = {"crops": 2400, "batch.clips": 8, "batch.frames": 150, "augment.strength": 0.1}
+# Exporting, tracking and scoring take about this share of the time that making the data took.
+CLOSING_SHARE = 0.7
 
 
 @dataclass
@@ -44,18 +57,20 @@ class _Chain:
 
 def run(config: DictConfig) -> None:
     least = {"looks": 1, "clips": 1, "held_out": 1, "seconds": 2, "seed": 0}
-    require_at_least(config, least | {"train_minutes": 0.01, "finetune_minutes": 0.01})
+    require_at_least(config, least | {"minutes": 0.01, "finetune_minutes": 0.01})
     with claimed_folder(Path(config.out)) as out:
         chain = _Chain(out)
         looks, recordings, dataset = _make_data(chain, config)
+        spent = sum(step.seconds for step in chain.steps) / 60
+        left = config.minutes - config.finetune_minutes - (1 + CLOSING_SHARE) * spent
         trained = chain.run(
             "Train a detector", "train", "trained",
-            data=looks, minutes=config.train_minutes, seed=config.seed,
-            pretrained=str(config.pretrained).lower(),
+            data=looks, minutes=round(max(left, 0.4 * config.minutes), 2), seed=config.seed,
+            pretrained=str(config.pretrained).lower(), **QUICK_TRAINING,
         )  # fmt: skip
         finetuned = chain.run(
             "Fine-tune it through the filter", "finetune", "finetuned",
-            model=trained, data=dataset, minutes=config.finetune_minutes, seed=config.seed,
+            model=trained, data=dataset, minutes=config.finetune_minutes, seed=config.seed, **QUICK_TUNING,
         )  # fmt: skip
         bundle = chain.run("Export a bundle", "export", "bundle", model=finetuned)
 
@@ -88,7 +103,8 @@ def _make_data(chain: _Chain, config: DictConfig) -> tuple[Path, Path, Path]:
     )  # fmt: skip
     flown = chain.run(
         "Simulate flights", "simulate", "recordings/flights",
-        scene="drones", scene_train=config.clips, scene_val=config.held_out, scene_test=config.held_out,
+        scene="drones", scene_train=config.clips, scene_val=max(1, config.held_out - 1), scene_test=config.held_out,
+
         scene_seconds=config.seconds, scene_apparent_size=FLIGHT_SIZES, scene_dropouts=0, **common,
     )  # fmt: skip
     looks = chain.run("Label the views", "label", "looks", recording=posed)

@@ -53,9 +53,7 @@ def demo_page(
         f"Trusting that guess ({baseline}) was off by {errors[baseline]:.0%}."
     )
     if errors[estimator] >= errors[baseline]:
-        page.warning(
-            "The tracker did no better than the guess. Give the demo more train_minutes= and looks=."
-        )
+        page.warning("The tracker did no better than the guess. Give the demo more minutes= and looks=.")
     length = flights[0].length
     page.video(
         video,

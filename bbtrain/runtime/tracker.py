@@ -24,6 +24,9 @@ FRAMES_TO_CONFIRM = 3
 HELD_SCORE = 0.3  # Below this, the refiner says that its crop no longer holds the object.
 REAIM_SHARE = 0.15  # A crop that was off by this share of the object's size is cut again.
 BIRTH_IOU = 0.4  # No track starts on a detection that overlaps a tracked one by more.
+# The refiner can cling to a patch of background. The finder backs a track if it sees something there with
+# this share of the lowest score and this overlap, and a track ends once it was denied this much more often.
+BACKING_SHARE, BACKING_IOU, MOST_DENIALS = 0.5, 0.3, 3
 SEARCH_SHARE = 0.25  # Of find_interval, while there is no track, or one in view is missing.
 # What was hidden a frame ago is about ten times less likely to show now. Costs are twice a logarithm.
 HIDDEN_COST = 2 * math.log(10)
@@ -90,6 +93,7 @@ class _Target:
     hits: int = 1
     age: float = 0.0
     unseen_for: float = 0.0
+    denials: int = 0  # By the finder, less the times that it backed the track.
 
     @property
     def confirmed(self) -> bool:
@@ -175,8 +179,12 @@ class Tracker:
             return detections.distinct(followed)
         self._since_finder = 0.0
         self.finder_runs += 1
-        found = detections.find(self.engine, image, self._min_score)
-        found = found.rows(found.overlaps(followed).max(axis=1, initial=0) <= detections.SAME_OBJECT_IOU)
+        found = detections.find(self.engine, image, BACKING_SHARE * self._min_score)
+        overlaps = found.overlaps(followed)
+        for index, backed in zip(held, (overlaps > BACKING_IOU).any(axis=0), strict=True):
+            self._targets[index].denials += -1 if backed else 1
+        unexplained = overlaps.max(axis=1, initial=0) <= detections.SAME_OBJECT_IOU
+        found = found.rows(unexplained & (found.score >= self._min_score))
         found = detections.sharpen(self.engine, image, self._guard.camera, found)
         found = found.rows(found.score >= self._min_score)
         return detections.distinct(Detections.joined([followed, found]))
@@ -257,6 +265,8 @@ class Tracker:
             patience = min(self.settings.coast, 4 * target.age + 2 * dt)
             if not np.isfinite(target.estimate.position.sum() + target.estimate.normalised_covariance.sum()):
                 log.warning("The estimator diverged on track %d, which ends here.", target.id)
+            elif target.denials >= MOST_DENIALS:
+                continue
             elif target.unseen_for <= (patience if target.confirmed or not looked else 0):
                 survivors.append(target)
         self._targets = survivors

@@ -12,7 +12,7 @@ def test_the_demo_runs_the_whole_chain(cli, tmp_path):
         "clips": 1,
         "held_out": 1,
         "seconds": 3,
-        "train_minutes": 0.02,
+        "minutes": 0.05,
         "finetune_minutes": 0.02,
     }
     outcome = cli("demo", out=tmp_path / "demo", pretrained="false", **tiny)

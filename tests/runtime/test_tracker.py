@@ -63,6 +63,15 @@ def test_the_finder_runs_now_and_then_and_at_once_on_a_loss(monkeypatch):
     assert np.flatnonzero(np.diff(runs)).tolist() == [at_first, when_due, when_lost]
 
 
+def test_a_track_that_the_finder_keeps_denying_ends(monkeypatch):
+    world = TrueWorld([Actor(hovering)])
+    engine = world.engine(monkeypatch)
+    finder = engine.graphs["finder"]
+    engine.graphs["finder"] = lambda image: [part[:, : int(world.time == 0)] for part in finder(image)]
+    history = run(world, Tracker(engine, world.camera, TrackerSettings(find_interval=0.18)), 0.8)
+    assert [index for index, tracks in enumerate(history) if tracks] == list(range(2, 12))
+
+
 def test_a_flicker_is_never_reported(monkeypatch):
     world = TrueWorld([Actor(hovering, shows=lambda time: round(time * FPS) % 4 < 2)])
     tracker = Tracker(world.engine(monkeypatch), world.camera, TrackerSettings(find_interval=0))
