@@ -39,6 +39,7 @@ from bbtrain.runtime.tracker import Tracker, TrackerSettings
 FOUR_PACKAGES = ("numpy", "opencv-python-headless", "onnxruntime", "pyyaml")
 TARGET_COUNTS = (1, 5, 20)
 FPS = 60
+PARTS = ("speed", "accuracy", "crossing", "memory", "fresh")
 
 
 def bbtrain(verb: str, **keys: object) -> None:
@@ -191,9 +192,44 @@ def crossing(engine: Engine, sequences: list[Sequence]) -> None:
     )
 
 
+def run_parts(options: argparse.Namespace, scratch: Path) -> None:
+    def film(targets: int) -> Sequence:
+        frames = {"seconds": options.seconds / 3, "fps": FPS, "width": 1280, "height": 720}
+        return simulated(
+            options, f"targets_{targets}", "drones", targets=targets, test=1, dropouts=0, **frames
+        )[0]
+
+    def scene(name: str) -> list[Sequence]:
+        return simulated(options, name, name, test=options.recordings, seconds=options.seconds)
+
+    bundle = scratch / "bundle"
+    bbtrain("export", model=options.model, out=bundle)
+    engine = load_bundle(bundle, device="cpu")
+    if "speed" in options.parts:
+        films, yolo = [film(targets) for targets in TARGET_COUNTS], stock_yolo(scratch)
+        print(f"From a 1280x720 frame to metric state, {FPS} frames a second of video, against YOLO11n-pose")
+        for sequence in films:
+            speed(engine, yolo, sequence, options.repeats)
+    if "accuracy" in options.parts:
+        print("NIDE, the mean from half and from twice the true length")
+        accuracy(engine, options.model, bundle, scene("drones"))
+    if "crossing" in options.parts:
+        print("Three drones crossing, with occlusions")
+        crossing(engine, scene("crossing"))
+    if "memory" in options.parts:
+        print("Memory, with both tables written")
+        memory(engine, film(1), options.frames, scratch / "long")
+    if "fresh" in options.parts:
+        print(f"In a new environment with {', '.join(FOUR_PACKAGES)}", flush=True)
+        fresh_environment(bundle, film(1), next((options.work / "targets_1").glob("*/video.mp4")), scratch)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", type=Path, help="a run folder or a checkpoint")
+    parser.add_argument(
+        "--parts", nargs="+", choices=PARTS, default=PARTS[:-1], help="fresh needs pip online"
+    )
     parser.add_argument("--work", type=Path, help="keep the simulated recordings here, and use those it has")
     parser.add_argument("--backgrounds", type=Path, help="photographs, as for bbtrain simulate")
     parser.add_argument("--flights", type=Path, help="real flights, as for bbtrain simulate")
@@ -204,44 +240,11 @@ def main() -> None:
     parser.add_argument("--recordings", type=int, default=4, help="for NIDE, and again for crossings")
     parser.add_argument("--repeats", type=int, default=3, help="of each timing")
     parser.add_argument("--frames", type=int, default=50_000, help="for the memory figure")
-    parser.add_argument(
-        "--fresh", action="store_true", help="also track in a new venv, which pip fills online"
-    )
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as name:
-        scratch = Path(name)
-        options.work, bundle = options.work or scratch, scratch / "bundle"
-        film = {
-            "test": 1,
-            "seconds": options.seconds / 3,
-            "fps": FPS,
-            "width": 1280,
-            "height": 720,
-            "dropouts": 0,
-        }
-        films = [simulated(options, f"targets_{n}", "drones", targets=n, **film)[0] for n in TARGET_COUNTS]
-        length = {"test": options.recordings, "seconds": options.seconds}
-        flights, crossings = (simulated(options, scene, scene, **length) for scene in ("drones", "crossing"))
-        bbtrain("export", model=options.model, out=bundle)
-        engine, yolo = load_bundle(bundle, device="cpu"), stock_yolo(scratch)
-
-        print(
-            f"\nFrom a 1280x720 frame to metric state, {FPS} frames a second of video, against YOLO11n-pose"
-        )
-        for sequence in films:
-            speed(engine, yolo, sequence, options.repeats)
-        print("NIDE, the mean from half and from twice the true length")
-        accuracy(engine, options.model, bundle, flights)
-        print("Three drones crossing, with occlusions")
-        crossing(engine, crossings)
-        print("Memory, with both tables written")
-        memory(engine, films[0], options.frames, scratch / "long")
-        if options.fresh:
-            print(f"In a new environment with {', '.join(FOUR_PACKAGES)}", flush=True)
-            fresh_environment(
-                bundle, films[0], next((options.work / "targets_1").glob("*/video.mp4")), scratch
-            )
+        options.work = options.work or Path(name)
+        run_parts(options, Path(name))
 
 
 if __name__ == "__main__":

@@ -103,9 +103,9 @@ def _make_data(chain: _Chain, config: DictConfig) -> tuple[Path, Path, Path]:
     )  # fmt: skip
     flown = chain.run(
         "Simulate flights", "simulate", "recordings/flights",
-        scene="drones", scene_train=config.clips, scene_val=max(1, config.held_out - 1), scene_test=config.held_out,
-
-        scene_seconds=config.seconds, scene_apparent_size=FLIGHT_SIZES, scene_dropouts=0, **common,
+        scene="drones", scene_train=config.clips, scene_val=max(1, config.held_out - 1),
+        scene_test=config.held_out, scene_seconds=config.seconds, scene_apparent_size=FLIGHT_SIZES,
+        scene_dropouts=0, **common,
     )  # fmt: skip
     looks = chain.run("Label the views", "label", "looks", recording=posed)
     return looks, flown, chain.run("Label the flights", "label", "dataset", recording=flown)
