@@ -32,9 +32,9 @@ QUICK_TRAINING = {
     "augment.strength": 0.1,
     "val_frames": 16,
 }
-QUICK_TUNING = {"crops": 2400, "batch.clips": 8, "batch.frames": 150, "augment.strength": 0.1}
+QUICK_TUNING = {"crops": 1500, "batch.clips": 8, "batch.frames": 150, "augment.strength": 0.1}
 # Exporting, tracking and scoring take about this share of the time that making the data took.
-CLOSING_SHARE = 0.7
+CLOSING_SHARE = 0.5
 
 
 @dataclass

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.spatial.transform import Rotation
 
 from bbtrain.evaluation.encounters import DRIFTING, DetectorErrors, detect
 from bbtrain.filters.interface import Measurement
@@ -38,6 +39,23 @@ def test_without_telling_motion_the_guess_stands_even_if_errors_drift(motion, en
     assert not found.observable.any()
     assert (found.size_spread[-1] > 0.5).all()
     np.testing.assert_allclose(found.sides[-1, :, 0], guess, rtol=0.25)
+
+
+def as_a_network_sees(encounter, pitch):
+    """Neat cuboids whose errors drift, and whose tilt towards the camera flips now and then."""
+    measurements = detect([encounter] * 2, DRIFTING, 0)
+    flips = pitch * np.sign(np.sin(3.7 * encounter.times))
+    turn = torch.from_numpy(Rotation.from_rotvec(np.outer(flips, [0, 1, 0])).as_matrix())
+    return measurements._replace(
+        rotation=turn[:, None] @ measurements.rotation, misfit=measurements.misfit / 20
+    )
+
+
+def test_a_networks_tilt_errors_do_not_pass_for_a_larger_drone():
+    assert_found(estimate(as_a_network_sees(drone(FRAMES), 0.2), "multicopter", 0.6), drone(FRAMES), 0.15)
+    gentle = estimate(as_a_network_sees(drone(FRAMES, radius=0.03), 0.1), "multicopter", 0.6)
+    assert not gentle.observable.any()
+    np.testing.assert_allclose(gentle.sides[-1, :, 0], 0.6, rtol=0.25)
 
 
 def test_wild_detections_a_wild_start_and_a_long_gap_are_survived():

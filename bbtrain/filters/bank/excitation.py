@@ -51,7 +51,7 @@ def extend(
 
 
 def excitation(
-    fit: PathFit, sighting: Sighting, inverse_size: Float[Tensor, " batch"]
+    fit: PathFit, sighting: Sighting, inverse_size: Float[Tensor, " batch"], coherent_drift: Tensor
 ) -> Float[Tensor, "batch kinds"]:
     """From 0, when the path may well be straight, to 1, when it surely bends."""
     eye = identity(3, inverse_size)
@@ -60,7 +60,8 @@ def excitation(
     bend = last_row @ fit.moments / (last_row[:, :, 2:] * count).sqrt()
     # Whichever kind is right, the drift to beat is the roughest kind's.
     drift = sighting.drift[:, -1, 0]
-    errors = BEND_OF_DRIFT * fit.normal[:, :1, 1:2] / count * (drift @ drift)
+    drift = drift @ drift + sighting.coherent[:, None, None] * coherent_drift.square() * eye
+    errors = BEND_OF_DRIFT * fit.normal[:, :1, 1:2] / count * drift
     # A vertical bend lies along the thrust, and counts only as far as the camera made it.
     vertical, by_camera = bend[:, :, 2:3].square(), (bend[:, :, 3:] * inverse_size[:, None, None]).square()
     errors = errors + outer(eye[2]) * vertical.square() / (4 * CERTAIN * by_camera + 1e-3 * vertical + 1e-18)

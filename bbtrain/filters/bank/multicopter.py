@@ -26,11 +26,13 @@ class Multicopter(Motion):
         "bearing_sigma": (1e-4, 1e-4, 1e-3),
         "centre_sigma": (0.002, 0.002, 0.03),
         "tilt_sigma": (0.006, 0.006, 0.04),
+        "pitch_sigma": 3.0,
         "drift_scale": (0.05, 0.1, 0.2),
         "depth_drift": (0.002, 0.02, 0.045),
         "bearing_drift": (1e-5, 1e-5, 5e-4),
         "centre_drift": (0.002, 0.004, 0.018),
         "tilt_drift": (0.004, 0.02, 0.035),
+        "coherent_drift": 0.1,
         "drift_time": 1.0,
         "tilt_bias": 0.025,
         "drag": 0.25,
@@ -122,6 +124,11 @@ class Multicopter(Motion):
         )  # From a small rotation to the z axis's shift.
         lifted = (tipping @ sighting.turn_covariance @ tipping.transpose(-1, -2))[:, None, None]
         white = noise["white_scale"].square() * lifted + noise["tilt_sigma"].square() * identity(2, mean)
+        # A network sees a tilt towards the camera poorly, and the depth is too noisy to contradict it.
+        # Its errors would pass for the manoeuvres of a larger drone.
+        towards = apply(level_axes, sighting.position / magnitude(sighting.position)[:, None])
+        pitch = sighting.coherent[:, None, None] * noise["pitch_sigma"].square() * outer(towards)
+        white = white + pitch[:, None, None]
         lifted_variance = (lifted[..., :1, :1] + lifted[..., 1:, 1:]) / 2
         drift = (noise["drift_scale"].square() * lifted_variance + noise["tilt_drift"].square()).sqrt()
         errors = eye[TILT_BIAS] + drift * eye[TILT_DRIFT]

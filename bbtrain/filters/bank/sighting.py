@@ -8,13 +8,16 @@ from jaxtyping import Float
 from torch import Tensor
 
 from bbtrain.filters.interface import Measurement
-from bbtrain.filters.kalman import magnitude, outer
+from bbtrain.filters.kalman import magnitude, outer, smoothstep
 from bbtrain.geometry.algebra import identity
 
 Noise = Mapping[str, Tensor]
 """Settings by name: scalars, or [kinds, 1, 1, 1] so that they broadcast over a bank's matrices."""
 
 USUAL_MISFIT = 2.0  # A right noise model stays below this in 97% of lifts.
+# A network draws a neat cuboid even when it is wrong. Corners that fit far better than their noise allows
+# therefore err together, and such errors are larger than the lift supposes, and last.
+COHERENT_MISFIT = 0.1, 0.4
 
 
 class Sighting(NamedTuple):
@@ -25,12 +28,16 @@ class Sighting(NamedTuple):
     # The position's error is white noise of this covariance, plus this matrix times a slow unit drift.
     white: Float[Tensor, "batch kinds 1 3 3"]
     drift: Float[Tensor, "batch kinds 1 3 3"]
+    coherent: Float[Tensor, " batch"]  # From 0, for corners that err each on its own, to 1.
 
 
 def sight(
-    measurement: Measurement, unit: Float[Tensor, "batch 1"], heading: Tensor, noise: Noise
+    measurement: Measurement, unit: Float[Tensor, "batch 1"], heading: Tensor, misfit: Tensor, noise: Noise
 ) -> Sighting:
-    """Express a detection in `unit` lengths, with its x axis turned to lie nearest to `heading`."""
+    """Express a detection in `unit` lengths, with its x axis turned to lie nearest to `heading`.
+
+    `misfit` is the track's usual one.
+    """
     rotation, sides = align(measurement.rotation, measurement.sides, heading)
     position = measurement.position / unit
     covariance = measurement.covariance * (measurement.misfit / USUAL_MISFIT).clamp(min=1.0)[:, None, None]
@@ -49,7 +56,8 @@ def sight(
     drift_across = (share * across).sum((-1, -2), keepdim=True) / 2 + noise["centre_drift"].square()
     drift_across = drift_across + (noise["bearing_drift"] * reach).square()
     drift = (drift_along + 1e-24).sqrt() * along + drift_across.sqrt() * across
-    return Sighting(position, rotation, sides / unit, covariance[:, 3:, 3:], white, drift)
+    coherent = 1 - smoothstep(misfit, *COHERENT_MISFIT)
+    return Sighting(position, rotation, sides / unit, covariance[:, 3:, 3:], white, drift, coherent)
 
 
 def align(

@@ -62,6 +62,7 @@ class BankState(NamedTuple):
     path_moments: Float[Tensor, "batch 3 4"]
     rotation: Float[Tensor, "batch 3 3"]
     shape: Float[Tensor, "batch 3"]
+    misfit: Float[Tensor, " batch"]
     sightings: Float[Tensor, " batch"]
     refusals: Float[Tensor, " batch"]
     seen_from: Float[Tensor, "batch 3"]
@@ -89,7 +90,7 @@ class SizeBank(Estimator):
     def start(self, measurement: Measurement, size: Tensor, size_spread: Tensor) -> State:
         model, noise, eye = self.model, self._noise(), self.model.eye
         unit = model.unit(measurement.sides)
-        sighting = sight(measurement, unit, measurement.rotation[:, :, 0], noise)
+        sighting = sight(measurement, unit, measurement.rotation[:, :, 0], measurement.misfit, noise)
         guess, spread = (size * unit[:, 0]).log(), size_spread.clamp(min=LEAST_SPREAD)
         inverse_size = (-model.ladder.log_sizes(guess, spread)).exp()[..., None] * torch.ones_like(
             noise["prior"][..., 0]
@@ -109,13 +110,15 @@ class SizeBank(Estimator):
         evidence = by_axis[..., 0] + noise["prior"][..., 0, 0].log()
         return BankState(
             mean, covariance, by_axis, by_axis, evidence, *path, sighting.rotation, sighting.shape,
-            zero + 1, zero, measurement.camera_position, torch.zeros_like(sighting.position), zero,
-            measurement.camera_position, guess, spread,
+            measurement.misfit.clamp(max=1.0), zero + 1, zero, measurement.camera_position,
+            torch.zeros_like(sighting.position), zero, measurement.camera_position, guess, spread,
         )  # fmt: skip
 
     def step(self, state: State, measurement: Measurement) -> State:
         model, noise, last = self.model, self._noise(), BankState(*state)
-        sighting = sight(measurement, model.unit(measurement.sides), last.rotation[:, :, 0], noise)
+        sighting = sight(
+            measurement, model.unit(measurement.sides), last.rotation[:, :, 0], last.misfit, noise
+        )
         elapsed = last.unseen_for + measurement.dt
         interval = _shortened(elapsed, measurement.camera_position - last.seen_from)
         # A new track's first detection may be the wild one, so few sightings withstand few refusals.
@@ -134,7 +137,7 @@ class SizeBank(Estimator):
             path = extend(path, sighting.position, interval.travel[:, 2], interval.dt, trust, unbroken)
             # Until the process noise catches up with a manoeuvre, its errors would be put down to the size.
             calm = 1 / (1 + (last.surprise.square().sum(-1) / STARTLED).square())
-            excited = excitation(path, sighting, (-last.guess).exp())[..., None]
+            excited = excitation(path, sighting, (-last.guess).exp(), noise["coherent_drift"])[..., None]
             learning = 1 - (1 - excited * calm)[..., None, None] * model.eye[INVERSE_SIZE].T
             belief = correct(prior, innovation, innovation.gain * (_per_member(trust) * learning))
             tilt = model.tilt_innovation(belief, sighting, noise)
@@ -157,6 +160,7 @@ class SizeBank(Estimator):
             *path,
             torch.where((attitude_trust > 0.5)[:, None, None], sighting.rotation, last.rotation),
             last.shape + (trust / sightings)[:, None] * (sighting.shape - last.shape),
+            last.misfit + trust / sightings * (measurement.misfit.clamp(max=1.0) - last.misfit),
             sightings,
             (last.refusals + 1) * (1 - trust),
             measurement.camera_position,
