@@ -4,7 +4,7 @@ batch:
   clips: 16  # clips per step and motion
   frames: 240  # frames per clip; they should span several seconds
   truncate: null  # stop the gradient every so many frames, or null
-crops: 16000  # how many crops are cut and kept in memory, at 4 kB each (12 kB with learn=all)
+crops: 16000  # how many crops are cut and kept in memory, at 4 kB each (with learn=all, 12 kB, or 110 kB without a refiner)
 anchor: 0.1  # the weight of the keypoint loss
 honesty: 0.05  # the weight of the likelihood that keeps depth_sigma honest
 learning_rate: 0.005  # the peak step, as a share of each layer's weights

@@ -1,7 +1,7 @@
 # What train and finetune share.
 steps: null  # a number of steps in place of minutes; with the same seed it repeats exactly
 seed: 0  # of the weights' start and of every batch
-checkpoint_seconds: 60.0  # how often the state is saved; repeat a killed run's command to resume it
+checkpoint_seconds: 60.0  # how often the state is saved; repeat a killed train or finetune to resume it
 augment:
   roll: 0.3  # the camera turns about its axis by up to this many radians
   zoom: 1.5  # and zooms in or out by up to this factor

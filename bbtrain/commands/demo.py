@@ -13,11 +13,13 @@ from bbtrain.commands.closing import announce, command_line
 from bbtrain.commands.run_keys import require_at_least
 from bbtrain.commands.shell.request import Request
 from bbtrain.commands.shell.single import run_single
+from bbtrain.datasets.appearance import photographs_in
 from bbtrain.datasets.dataset import Dataset, Sequence
 from bbtrain.evaluation.tracking import SETTLING_SECONDS, STARTS, TrackedObject, score_tracking
 from bbtrain.formats.output import claimed_folder
 from bbtrain.reports.demo import DemoFlight, DemoStep, demo_page
 from bbtrain.runtime.bundle import load_bundle
+from bbtrain.training.supervisor import RESUME_FILE
 
 STEPS = 9
 FLIGHT_SIZES = "[40,130]"  # Pixels. Minutes of training do not suffice for drones much smaller.
@@ -47,6 +49,8 @@ class _Chain:
         named = {key.replace("scene_", "scene."): value for key, value in keys.items()}
         typed = {key: str(value) for key, value in named.items() if value is not None}
         typed["out"] = str(self.out / folder)
+        # A demo that was killed had another budget for this step, and starts afresh.
+        (self.out / folder / RESUME_FILE).unlink(missing_ok=True)
         command, began = command_line(verb, typed), time.monotonic()
         print(f"[{len(self.steps) + 1}/{STEPS}] {purpose}\n      {command}", flush=True)
         with redirect_stdout(io.StringIO()):  # Each verb's advice on what to run next is followed here.
@@ -58,6 +62,8 @@ class _Chain:
 def run(config: DictConfig) -> None:
     least = {"looks": 1, "clips": 1, "held_out": 1, "seconds": 2, "seed": 0}
     require_at_least(config, least | {"minutes": 0.01, "finetune_minutes": 0.01})
+    if config.backgrounds is not None:
+        photographs_in(config.backgrounds)
     with claimed_folder(Path(config.out)) as out:
         chain = _Chain(out)
         looks, recordings, dataset = _make_data(chain, config)

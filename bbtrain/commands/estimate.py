@@ -25,6 +25,10 @@ def run(config: DictConfig) -> None:
     estimator = estimator_factory(config.estimator, learned)
     camera, camera_path = read_camera(Path(config.camera)), camera_path_from(config)
     detections, world_from_camera = read_detections(Path(config.detections), camera_path)
+    named = config.size if isinstance(config.size, DictConfig) else ()
+    known = {*trained, *detections.classes}
+    if trained and (unknown := [str(name) for name in named if name not in known]):
+        raise InputError(f"size= names {unknown[0]}, but the classes are {', '.join(sorted(known))}.")
     guesses = {str(name): _guess(str(name), config, trained) for name in np.unique(detections.classes)}
     out = Path(config.out)
     with staged_folder(out) as folder:

@@ -3,9 +3,11 @@
 from pathlib import Path
 from typing import Any, cast
 
+import torch
 from omegaconf import DictConfig, OmegaConf
 
 from bbtrain.commands.shell.jobs import sweep_group
+from bbtrain.datasets.appearance import photographs_in
 from bbtrain.datasets.augment import Augmentation
 from bbtrain.datasets.corpus import Corpus
 from bbtrain.datasets.dataset import Dataset
@@ -30,6 +32,8 @@ def run_from(config: DictConfig, began: float) -> Run:
     require_at_least(
         config, least | {"hardware.workers": 0, "learning_rate": 0, "augment.zoom": 1, "augment.strength": 0}
     )
+    if config.hardware.accelerator == "cuda" and not torch.cuda.is_available():
+        raise InputError("hardware.accelerator=cuda, but torch finds no GPU; give auto or cpu")
     out, keys = Path(config.out), plain(config)
     budget = Budget(config.minutes, config.steps, config.checkpoint_seconds)
     wandb = {"name": out.resolve().name, "group": sweep_group(), **keys["wandb"]}
@@ -45,6 +49,8 @@ def datasets_from(config: DictConfig) -> list[Dataset]:
 
 def augmentation_from(config: DictConfig, corpus: Corpus) -> Augmentation:
     settings = plain(config.augment)
+    if settings["backgrounds"] is not None:
+        photographs_in(settings["backgrounds"])  # Refused now, and not in the middle of the run.
     if settings["mirror"] is None:
         settings["mirror"] = corpus.shows_categories()
     strength = settings.pop("strength")

@@ -2,6 +2,7 @@
 
 import time
 from pathlib import Path
+from typing import Any
 
 import torch
 from omegaconf import DictConfig
@@ -47,10 +48,12 @@ def train(config: DictConfig) -> list[Dataset]:
     corpus = Corpus(list(training), merged_classes(datasets))
 
     def make_lesson(device: torch.device) -> KeypointLesson:
+        # A finder that does not learn must keep the scale that it knows.
+        usual_size = start.image_size if start and not config.batch.windows else corpus.image_size()
         settings = {
-            "finder": plain(config.detector),
+            "finder": _finder_settings(config.detector),
             "refiner": plain(config.refiner) if config.refine else None,
-            "image_size": config.image_size or corpus.image_size(),
+            "image_size": config.image_size or usual_size,
         }
         if start is None:
             detector = build_detector(settings, corpus.classes, corpus.lengths(), config.pretrained)
@@ -67,3 +70,11 @@ def train(config: DictConfig) -> list[Dataset]:
 
     run_lesson(job, datasets, make_lesson)
     return datasets
+
+
+def _finder_settings(detector: DictConfig) -> dict[str, Any]:
+    if detector.name != "plugin":
+        return plain(detector)
+    if detector.plugin is None:
+        raise InputError("detector=plugin needs detector.plugin=, the name of an installed finder")
+    return plain(detector.settings) | {"name": detector.plugin}

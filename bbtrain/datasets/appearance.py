@@ -51,7 +51,7 @@ def _scenery(side: int, folder: str | None, rng: np.random.Generator) -> np.ndar
         ]
         noise = np.sum([cv2.resize(octave, (side, side)) for octave in octaves], axis=0)
         return (noise + rng.uniform(40, 215)).clip(0, 255).astype(np.uint8)
-    files = _photographs(folder)
+    files = photographs_in(folder)
     photograph = _photograph(files[rng.integers(len(files))])
     span = max(1, int(min(photograph.shape[:2]) * rng.uniform(0.2, 1)))
     top, left = (rng.integers(size - span + 1) for size in photograph.shape[:2])
@@ -59,12 +59,10 @@ def _scenery(side: int, folder: str | None, rng: np.random.Generator) -> np.ndar
 
 
 @lru_cache(maxsize=4)
-def _photographs(folder: str) -> list[Path]:
+def photographs_in(folder: str) -> list[Path]:
     files = sorted(path for path in Path(folder).glob("*") if path.suffix.lower() in PHOTOGRAPHS)
     if not files:
-        raise InputError(
-            f"{folder} holds no photographs; give augment.backgrounds= a folder of JPEG or PNG files"
-        )
+        raise InputError(f"{folder} holds no photographs; give backgrounds= a folder of JPEG or PNG files")
     return files
 
 

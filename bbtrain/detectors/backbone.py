@@ -1,6 +1,8 @@
 """timm backbones, and their pretrained weights."""
 
 import logging
+from contextlib import suppress
+from typing import Any
 
 import timm
 import torch
@@ -24,8 +26,7 @@ class Backbone(nn.Module):
 
     def __init__(self, name: str, pretrained: bool, blocks_per_stage: int | None = None) -> None:
         super().__init__()
-        if not timm.is_model(name):
-            raise InputError(f"timm has no backbone named {name}; try resnet18.a1_in1k")
+        statistics = _published_settings(name)
         weights = _weights_file(name) if pretrained else None
         self.pretrained = weights is not None
         self.stages = timm.create_model(
@@ -41,7 +42,6 @@ class Backbone(nn.Module):
                 setattr(self.stages, key, stage[:blocks_per_stage])
             if self.pretrained and key in ("conv1", "bn1", "layer1"):
                 stage.requires_grad_(False)  # Edge filters need no more training, and their gradient is dear.
-        statistics = timm.get_pretrained_cfg(name) or timm.models.PretrainedCfg()
         self.register_buffer("mean", 255 * torch.tensor(statistics.mean).view(3, 1, 1))
         self.register_buffer("deviation", 255 * torch.tensor(statistics.std).view(3, 1, 1))
 
@@ -57,6 +57,13 @@ def as_rgb_planes(images: UInt8[Tensor, "batch height width 3"]) -> Float[Tensor
 def conv_block(inputs: int, outputs: int, kernel: int = 3, stride: int = 1) -> nn.Sequential:
     convolution = nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, bias=False)
     return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
+
+
+def _published_settings(name: str) -> Any:
+    with suppress(RuntimeError):  # For an unknown tag after the dot.
+        if timm.is_model(name):
+            return timm.get_pretrained_cfg(name) or timm.models.PretrainedCfg()
+    raise InputError(f"timm has no backbone named {name}; try resnet18.a1_in1k")
 
 
 def _stages_at_8_and_16(name: str) -> list[int]:

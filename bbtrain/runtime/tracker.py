@@ -27,6 +27,7 @@ BIRTH_IOU = 0.4  # No track starts on a detection that overlaps a tracked one by
 # The refiner can cling to a patch of background. The finder backs a track if it sees something there with
 # this share of the lowest score and this overlap, and a track ends once it was denied this much more often.
 BACKING_SHARE, BACKING_IOU, MOST_DENIALS = 0.5, 0.3, 3
+MOST_CREDIT = 20  # Backings that a track can save up.
 SEARCH_SHARE = 0.25  # Of find_interval, while there is no track, or one in view is missing.
 # What was hidden a frame ago is about ten times less likely to show now. Costs are twice a logarithm.
 HIDDEN_COST = 2 * math.log(10)
@@ -182,7 +183,8 @@ class Tracker:
         found = detections.find(self.engine, image, BACKING_SHARE * self._min_score)
         overlaps = found.overlaps(followed)
         for index, backed in zip(held, (overlaps > BACKING_IOU).any(axis=0), strict=True):
-            self._targets[index].denials += -1 if backed else 1
+            target = self._targets[index]
+            target.denials = max(target.denials + (-1 if backed else 1), -MOST_CREDIT)
         unexplained = overlaps.max(axis=1, initial=0) <= detections.SAME_OBJECT_IOU
         found = found.rows(unexplained & (found.score >= self._min_score))
         found = detections.sharpen(self.engine, image, self._guard.camera, found)

@@ -98,7 +98,9 @@ class FinderHeads(Heads):
     def shape(
         self, kept: Tensor, corners: Tensor, sides: Tensor, class_index: Tensor
     ) -> tuple[Shape, Tensor]:
-        pooled = pool(self.network.head(kept[..., :-4], kept[..., -4:-1]), kept[:, None, :, -1])
+        # Half precision would round the corners to half a pixel.
+        with torch.autocast(kept.device.type, enabled=False):
+            pooled = pool(self.network.head(kept[..., :-4], kept[..., -4:-1]), kept[:, None, :, -1])
         shape = Shape(*(part[:, 0] for part in pooled))
         label = best_order(shape.corners, corners, sides, self.network.symmetry[class_index])
         return shape, shape_loss(shape, *label).mean()

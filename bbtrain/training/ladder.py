@@ -15,6 +15,7 @@ from bbtrain.detectors.model import Model, load_model
 from bbtrain.evaluation.detection import score_detections
 from bbtrain.filters.interface import Estimator
 from bbtrain.filters.registry import build_estimator
+from bbtrain.formats.errors import InputError
 from bbtrain.training.depth import DepthLesson, DepthSettings, Footage
 from bbtrain.training.heads import heads_of
 from bbtrain.training.rehearsal import Rehearsal
@@ -42,6 +43,8 @@ class Ladder:
 
     def __post_init__(self) -> None:
         tests = [sequence for dataset in self.datasets for sequence in dataset.split("test")]
+        if not tests:
+            raise InputError(f"{self.datasets[0].root} has no test sequence; label with test=0.2")
         self._test_spans = [Span(sequence, range(len(sequence))) for sequence in tests]
         detector = self._load(self.base).detector
         self._validation, self._test = (

@@ -171,11 +171,9 @@ def _workers(hardware: Hardware, trainer: Trainer) -> int:
     """On a CPU the network takes nearly all the time, and a worker would only take a core from it."""
     if hardware.workers is not None:
         return hardware.workers
-    return (
-        min(12, _cores() // hardware.devices - 1)
-        if trainer.strategy.root_device.type == "cuda"
-        else _cores() // 8
-    )
+    if trainer.strategy.root_device.type == "cuda":
+        return max(0, min(12, _cores() // hardware.devices - 1))
+    return _cores() // 8
 
 
 def _cores() -> int:

@@ -32,7 +32,7 @@ def states(sweep):
 
 
 def test_a_sweep_is_every_combination(cli):
-    done = cli("train", "-m", "--cfg", detector="glob(*)", seed="range(0,2)", data="[a,b],c")
+    done = cli("train", "-m", "--cfg", detector="glob(*,exclude=plugin)", seed="range(0,2)", data="[a,b],c")
     jobs = [(job["detector"]["name"], job["seed"], job["data"]) for job in yaml.safe_load_all(done.out)]
     expected = [
         (name, seed, data) for name in ("pyramid", "yolo") for seed in (0, 1) for data in (["a", "b"], "c")

@@ -50,6 +50,16 @@ def test_true_corners_give_the_true_place_through_any_augmentation(trained, reel
     assert clips.dt[1:].max() > 0.15 and not clips.seen[scored].all()
 
 
+def test_bf16_does_not_round_a_finders_corners(trained, reels):
+    detector = load_model(trained).detector
+    heads = FinderHeads(detector.finder, 128)
+    heads.crop_size = 64
+    clips = clips_of([reels[0].part(slice(4))], heads, detector)[0]
+    with torch.autocast("cpu", torch.bfloat16):
+        mixed = observe(heads, clips)[0]
+    torch.testing.assert_close(mixed.position, observe(heads, clips)[0].position)
+
+
 def test_crops_err_in_scale_and_their_errors_last(reels):
     takes = [reels[0].augmented(Augmentation(roll=0), np.random.default_rng(seed)) for seed in range(50)]
     errors = np.log([take.views.focal / reels[0].views.focal for take in takes])

@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 import time
+from importlib.metadata import EntryPoint
 
 import numpy as np
 import pytest
@@ -161,3 +162,26 @@ def test_a_finished_run_outlives_a_rerun_that_is_cut_short(cli, drives, trained,
     for _ in range(2):
         assert cli("train", data=drives, steps=2, out=tmp_path / "run", **TINY).code != 0
     torch.testing.assert_close(weights(tmp_path / "run" / "earlier_model.pt"), weights(trained))
+
+
+def test_an_installed_finder_can_be_chosen(cli, drives, tmp_path, monkeypatch, last_is_best):
+    point = EntryPoint("mine", "bbtrain.detectors.pyramid:PyramidFinder", "bbtrain.finders")
+    monkeypatch.setattr("bbtrain.detectors.detector.entry_points", lambda group: [point])
+    keys = {key: value for key, value in TINY.items() if not key.startswith("detector.")}
+    keys |= {"detector.plugin": "mine", "detector.settings": {"backbone": "test_resnet", "width": 16}}
+    assert cli("train", detector="plugin", data=drives, steps=1, out=tmp_path, **keys).code == 0
+    assert load_model(tmp_path).detector.settings["finder"] == {
+        "name": "mine",
+        "backbone": "test_resnet",
+        "width": 16,
+    }
+
+
+@pytest.mark.parametrize(
+    "keys", [{"augment.backgrounds": "absent"}, {"refiner.backbone": "resnet18.a1_in1kk"}]
+)
+def test_a_mistyped_value_costs_no_earlier_run(cli, drives, trained, tmp_path, keys):
+    shutil.copytree(trained, tmp_path / "run")
+    outcome = cli("train", data=drives, steps=1, out=tmp_path / "run", **TINY | keys)
+    assert outcome.code == 1 and next(iter(keys.values())) in outcome.err
+    assert metrics(tmp_path / "run") == metrics(trained) and (tmp_path / "run/model.pt").is_file()

@@ -16,7 +16,7 @@ PATH_KEYS = {
     "out", "path", "model", "data", "source", "camera", "poses", "camera_poses", "mount", "timestamps",
     "detections", "recording", "backgrounds", "flights", "weights", "sweep", "experiment",
 }  # fmt: skip
-TEXT_KEYS = {"body", "topic", "split", "format", "name", "project", "metric"}
+TEXT_KEYS = {"body", "topic", "split", "format", "name", "project", "metric", "plugin"}
 NUMBER_KEYS = {
     "strength",
     "fps",
