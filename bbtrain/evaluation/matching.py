@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bbtrain.formats.cuboid import bounding_boxes, box_iou, equal_orders
+from bbtrain.formats.cuboid import bounding_boxes, box_cover, box_iou, equal_orders
 
 IGNORED_SHARE = 0.5
 
@@ -26,10 +26,7 @@ def label_overlaps(true: np.ndarray, found: np.ndarray, frame_shape: tuple[int, 
 
 def is_ignored(corners: np.ndarray, regions: np.ndarray, frame_shape: tuple[int, ...]) -> np.ndarray:
     """Whether each cuboid's rectangle lies mostly inside one of the regions [k, 4]."""
-    boxes = boxes_in_frame(corners, frame_shape)[:, None]
-    extent = np.minimum(boxes[..., 2:], regions[:, 2:]) - np.maximum(boxes[..., :2], regions[:, :2])
-    area = (boxes[..., 2:] - boxes[..., :2]).prod(axis=-1)
-    return (extent.clip(min=0).prod(axis=-1) - IGNORED_SHARE * area).max(axis=1, initial=0) > 0
+    return box_cover(boxes_in_frame(corners, frame_shape), regions).max(axis=1, initial=0) > IGNORED_SHARE
 
 
 def can_be_found(corners: np.ndarray) -> np.ndarray:

@@ -59,7 +59,19 @@ def apparent_size(corners: np.ndarray) -> np.ndarray:
 
 def box_iou(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Intersection over union [n, m] of rectangles [n, 4] and [m, 4]."""
+    shared = _shared_area(first, second)
+    return shared / np.maximum(_area(first)[:, None] + _area(second) - shared, 1e-12)
+
+
+def box_cover(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The share [n, m] of each of the rectangles [n, 4] that lies within each of the others [m, 4]."""
+    return _shared_area(first, second) / np.maximum(_area(first)[:, None], 1e-12)
+
+
+def _shared_area(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     extent = np.minimum(first[:, None, 2:], second[:, 2:]) - np.maximum(first[:, None, :2], second[:, :2])
-    shared = extent.clip(min=0).prod(-1)
-    first_area, second_area = ((boxes[:, 2:] - boxes[:, :2]).prod(-1) for boxes in (first, second))
-    return shared / np.maximum(first_area[:, None] + second_area - shared, 1e-12)
+    return extent.clip(min=0).prod(-1)
+
+
+def _area(boxes: np.ndarray) -> np.ndarray:
+    return (boxes[:, 2:] - boxes[:, :2]).prod(-1)

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ..formats.camera import Camera
-from ..formats.cuboid import apparent_size
+from ..formats.cuboid import apparent_size, bounding_boxes, box_cover
 from ..formats.errors import InputError
 from . import detections
 from .assignment import assign
@@ -23,7 +23,8 @@ from .faults import StreamGuard
 FRAMES_TO_CONFIRM = 3
 HELD_SCORE = 0.3  # Below this, the refiner says that its crop no longer holds the object.
 REAIM_SHARE = 0.15  # A crop that was off by this share of the object's size is cut again.
-BIRTH_IOU = 0.4  # No track starts on a detection that overlaps a tracked one by more.
+# No track starts on a detection of which more lies within a tracked or better one: it is likely a part of it.
+BIRTH_COVER = 0.6
 # The refiner can cling to a patch of background. The finder backs a track if it sees something there with
 # this share of the lowest score and this overlap, and a track ends once it was denied this much more often.
 BACKING_SHARE, BACKING_IOU, MOST_DENIALS = 0.5, 0.3, 3
@@ -277,10 +278,11 @@ class Tracker:
         """The rows, best first, that no track explains."""
         if len(taken) == found.total or not self._pose_known:
             return []
-        overlaps, occupied = found.overlaps(found), list(taken)
+        boxes, occupied = bounding_boxes(found.corners), list(taken)
+        cover = box_cover(boxes, boxes) * (found.class_index[:, None] == found.class_index)
         for row in range(found.total):
             if row not in occupied and found.score[row] >= self._min_score:
-                occupied += [] if (overlaps[row, occupied] > BIRTH_IOU).any() else [row]
+                occupied += [] if (cover[row, occupied] > BIRTH_COVER).any() else [row]
         return occupied[len(taken) :]
 
     def _start(self, found: Detections, lifted: Lifted, shapes: Shapes, row: int) -> None:
