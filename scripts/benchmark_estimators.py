@@ -1,4 +1,7 @@
-"""The estimators' speed beside filterpy and torch-kf, their stability, and how `estimate` scales."""
+"""The estimators' speed beside filterpy and torch-kf, their stability, and how `estimate` scales.
+
+The speed through torch.compile needs a C++ compiler.
+"""
 
 import argparse
 import sys
@@ -45,16 +48,26 @@ def frame(measurements: Measurement, index: int) -> Measurement:
 
 def speed(tracks: int, frames: int = 100) -> None:
     """The 7-state filter, whose measurement matrix and noise change with every track and frame."""
-    whole = detect([lap(1.0)] * tracks, DetectorErrors(missed=0), 0)
-    measurements = Measurement(*(field[:frames] for field in whole))
+    draws = detect([lap(1.0)] * 20, DetectorErrors(missed=0), 0)
+    measurements = Measurement(*(field[:frames, torch.arange(tracks) % 20] for field in draws))
     estimator, guess = build_estimator("bearing_box", "generic"), torch.full((tracks,), GUESS).double()
     start = estimator.start(frame(measurements, 0), guess, guess)
+    rows = [Measurement(*(field[index].clone() for field in measurements)) for index in range(1, frames)]
     dt, sigma = measurements.dt[1, :1], estimator.setting("position_sigma").item()
-    transition, process = estimator.transition(dt)[0], estimator.process_noise(start[0], dt)[0]
+    transition, process = torch.eye(7).double(), estimator.process_noise(start[0], dt)[0]
+    transition[:3, 3:6] += dt * torch.eye(3)
 
     def ours() -> np.ndarray:
         *_, last = run_states(estimator, measurements, start)
         return last[0].numpy()
+
+    step = torch.compile(estimator.step)
+
+    def compiled() -> np.ndarray:
+        state = start
+        for row in rows:
+            state = step(state, row)
+        return state[0].numpy()
 
     def with_filterpy() -> np.ndarray:
         means, eye, matrix = [], np.eye(3), np.eye(3, 7)
@@ -83,11 +96,13 @@ def speed(tracks: int, frames: int = 100) -> None:
             )
         return belief.mean[..., 0].numpy()
 
-    (seconds, result), peers = fastest(ours, 10), {"filterpy": fastest(with_filterpy, 2)}
-    peers["torch-kf"] = fastest(with_torch_kf, 10)
-    print(f"bearing_box, {tracks} tracks: {1e6 * seconds / tracks / (frames - 1):.2f} µs a step")
-    for name, (theirs, other) in peers.items():
-        print(f"  {theirs / seconds:.1f} times as fast as {name}; differs by {abs(result - other).max():.0e}")
+    peers = {"filterpy": fastest(with_filterpy, 1), "torch-kf": fastest(with_torch_kf, 5)}
+    for kind, run in {"as it is": ours, "through torch.compile, once compiled": compiled}.items():
+        seconds, result = fastest(run, 10)
+        print(f"bearing_box {kind}: {1e6 * seconds / tracks / (frames - 1):.2f} µs a step of {tracks} tracks")
+        for name, (theirs, other) in peers.items():
+            gap = abs(result - other).max()
+            print(f"  {theirs / seconds:.1f} times as fast as {name}; differs by {gap:.0e}", flush=True)
 
 
 def fastest(run: Callable[[], np.ndarray], repeats: int) -> tuple[float, np.ndarray]:

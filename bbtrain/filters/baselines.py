@@ -10,7 +10,8 @@ from torch import Tensor
 from bbtrain.filters.bearing_box import CAR_PROCESS
 from bbtrain.filters.interface import Estimate, Measurement, State, is_observable
 from bbtrain.filters.kalman import apply, magnitude, outer
-from bbtrain.filters.metric import MetricFilter, MetricState, Observation
+from bbtrain.filters.metric import MetricFilter, MetricState
+from bbtrain.filters.sparse import Observation
 from bbtrain.geometry.algebra import identity
 
 RESET_SIZE = 0.1  # What the bearing-angle method's authors put in place of a negative size.
@@ -46,7 +47,7 @@ class FixedSize(MetricFilter):
     def observations(self, mean: Tensor, measurement: Measurement) -> Iterator[Observation]:
         size = mean[:, -1:]
         observed = measurement.camera_position + size * measurement.position
-        yield Observation(observed, self.selector(0, mean), size.square()[:, None] * self._noise(measurement))
+        yield Observation(observed, size.square()[:, None] * self._noise(measurement))
 
     def read(self, state: State) -> Estimate:
         estimate, held = super().read(state), MetricState(*state)
@@ -76,7 +77,7 @@ class BearingOnly(MetricFilter):
         along = outer(measurement.position / magnitude(measurement.position)[:, None])
         across = identity(3, mean) - along
         noise = _sideways_variance(mean, measurement, self.setting("bearing_sigma")) * across + along
-        yield Observation(apply(across, measurement.camera_position), across @ self.selector(0, mean), noise)
+        yield Observation(apply(across, measurement.camera_position), noise, weight=across)
 
     def settle(self, mean: Tensor, measurement: Measurement) -> Tensor:
         size = magnitude(mean[:, :3] - measurement.camera_position) / magnitude(measurement.position)
@@ -109,10 +110,10 @@ class BearingAngle(MetricFilter):
         reach = magnitude(measurement.position)[:, None]
         bearing = measurement.position / reach
         angle = apparent_width(measurement.position, measurement.rotation, measurement.sides)[:, None] / reach
-        matrix = angle[:, None] * self.selector(0, mean) - bearing[:, :, None] * self.size_selector(mean)
+        weight = angle[:, None] * identity(3, mean)
         shape = (angle.square()[:, None] + 1e-12) * identity(3, mean) + outer(bearing)
         noise = _sideways_variance(mean, measurement, self.setting("bearing_sigma")) * shape
-        yield Observation(angle * measurement.camera_position, matrix, noise)
+        yield Observation(angle * measurement.camera_position, noise, weight=weight, by_size=-bearing)
 
     def settle(self, mean: Tensor, measurement: Measurement) -> Tensor:
         size = mean[:, -1:]

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from bbtrain.filters.interface import GRAVITY, Measurement
 from bbtrain.filters.kalman import apply, outer
-from bbtrain.filters.metric import MetricFilter, Observation
+from bbtrain.filters.metric import MetricFilter
+from bbtrain.filters.sparse import Observation
 from bbtrain.geometry.algebra import identity
 
 CAR_PROCESS = {"start_variance": 10.0, "position_step": 1e-6, "velocity_step": 1e-3, "size_step": 1e-4}
@@ -32,10 +33,9 @@ class BearingBox(MetricFilter):
 
     def observations(self, mean: Tensor, measurement: Measurement) -> Iterator[Observation]:
         eye = identity(3, mean)
+        variance = (mean[:, -1] * self.setting("position_sigma")).square() + 1e-18
         yield Observation(
-            measurement.camera_position,
-            self.selector(0, mean) - measurement.position[:, :, None] * self.size_selector(mean),
-            ((mean[:, -1] * self.setting("position_sigma")).square() + 1e-18)[:, None, None] * eye,
+            measurement.camera_position, variance[:, None, None] * eye, by_size=-measurement.position
         )
         if self.motion == "multicopter":
             gravity = GRAVITY * eye[2]
@@ -43,4 +43,4 @@ class BearingBox(MetricFilter):
             variance = (mean[:, 6:9] + gravity).square().sum(-1) * self.setting("thrust_sigma").square()
             # Noise along h, where nothing is observed, stands in for the paper's pseudo-inverse.
             noise = variance[:, None, None] * across + (eye - across)
-            yield Observation(-apply(across, gravity), across @ self.selector(2, mean), noise)
+            yield Observation(-apply(across, gravity), noise, derivative=2, weight=across)

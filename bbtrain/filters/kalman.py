@@ -85,9 +85,3 @@ def correct(belief: Gaussian, innovation: Innovation, gain: Float[Tensor, "*batc
     return Gaussian(
         belief.mean + apply(gain, innovation.residual), (lopsided + lopsided.transpose(-1, -2)) / 2
     )
-
-
-def update(belief: Gaussian, observed: Float[Tensor, "*batch m"], matrix: Tensor, noise: Tensor) -> Gaussian:
-    """The optimal update for z = H x + noise."""
-    innovation = innovate(belief, observed - apply(matrix, belief.mean), matrix, noise)
-    return correct(belief, innovation, innovation.gain)

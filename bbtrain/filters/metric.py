@@ -9,19 +9,12 @@ from jaxtyping import Float
 from torch import Tensor
 
 from bbtrain.filters.interface import Estimate, Estimator, Measurement, State, is_observable, where_seen
-from bbtrain.filters.kalman import Gaussian, magnitude, predict, quadratic_form, update
+from bbtrain.filters.kalman import Gaussian, magnitude, quadratic_form
+from bbtrain.filters.sparse import Observation, predict, update
 from bbtrain.geometry.algebra import identity
 
 PAPER_RATE = 60.0  # The paper's process noise is per frame, at this many frames a second.
 SMALLEST_SIZE = 1e-6
-
-
-class Observation(NamedTuple):
-    """Three rows of z = H x + noise."""
-
-    observed: Float[Tensor, "batch 3"]
-    matrix: Float[Tensor, "batch 3 n"]
-    noise: Float[Tensor, "batch 3 3"]
 
 
 class MetricState(NamedTuple):
@@ -56,14 +49,8 @@ class MetricFilter(Estimator):
     def process_noise(self, mean: Tensor, dt: Tensor) -> Float[Tensor, "batch n n"]:
         keys = ("position_step", "velocity_step", "acceleration_step")[: self.order]
         sigma = torch.cat([*(self.setting(key).expand(3) for key in keys), self.setting("size_step")[None]])
-        return PAPER_RATE * dt[:, None, None] * (sigma * sigma * identity(3 * self.order + 1, dt))
-
-    def transition(self, dt: Float[Tensor, " batch"]) -> Float[Tensor, "batch n n"]:
-        states = 3 * self.order + 1
-        links = [self.selector(k - 1, dt).T @ self.selector(k, dt) for k in range(1, self.order)]
-        shift = torch.stack(links).sum(0)
-        dt = dt[:, None, None]
-        return identity(states, dt) + dt * shift + dt * dt / 2 * (shift @ shift)
+        per_second = PAPER_RATE * sigma * sigma * identity(3 * self.order + 1, dt)
+        return (per_second[:, :, None] * dt).permute(2, 0, 1)  # In memory as `predict` wants it.
 
     def start(self, measurement: Measurement, size: Tensor, size_spread: Tensor) -> State:
         position = measurement.camera_position + size[:, None] * measurement.position
@@ -80,12 +67,10 @@ class MetricFilter(Estimator):
 
     def step(self, state: State, measurement: Measurement) -> State:
         last, dt = MetricState(*state), measurement.dt
-        prior = predict(
-            Gaussian(last.mean, last.covariance), self.transition(dt), self.process_noise(last.mean, dt)
-        )
+        prior = predict(Gaussian(last.mean, last.covariance), dt, self.process_noise(last.mean, dt))
         belief = prior
         for observation in self.observations(prior.mean, measurement):
-            belief = update(belief, *observation)
+            belief = update(belief, observation)
         updated = (
             self.settle(belief.mean, measurement),
             belief.covariance,
