@@ -163,13 +163,14 @@ def main() -> None:
     )
     parser.add_argument("--tracks", type=int, default=1000, help="for speed")
     parser.add_argument("--steps", type=int, default=100_000, help="for stability")
+    parser.add_argument("--estimators", nargs="+", default=["bearing_box", "size_bank"], help="for stability")
     parser.add_argument("--motions", nargs="+", default=["generic", "multicopter"], help="for stability")
     parser.add_argument("--rows", type=int, nargs="+", default=[50_000, 100_000, 200_000], help="for growth")
     options = parser.parse_args()
     if "speed" in options.parts:
         speed(options.tracks)
     if "stability" in options.parts:
-        for name in ("bearing_box", "size_bank"):
+        for name in options.estimators:
             for motion in options.motions:
                 stability(name, motion, options.steps)
     if "growth" in options.parts:

@@ -102,15 +102,15 @@ def trials_of(encounters: list[Encounter], errors: DetectorErrors, seed: int) ->
     return Trials.of(detect(encounters, errors, seed), padded([each.depth for each in encounters]), lengths)
 
 
-def estimators(motion: str, fit_to: Trials) -> list[Estimator]:
-    return [fit_to.fitted(motion) if name == "fitted" else build_estimator(name, motion) for name in NAMES]
+def estimators(names: list[str], motion: str, fit_to: Trials) -> list[Estimator]:
+    return [fit_to.fitted(motion) if name == "fitted" else build_estimator(name, motion) for name in names]
 
 
 def print_row(*cells: object) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def flights(folder: Path, seeds: int) -> None:
+def flights(folder: Path, names: list[str], seeds: int) -> None:
     with (folder / "index.csv").open() as index:
         still = [watched(folder / row["file"], float(row["span_m"])) for row in csv.DictReader(index)]
     cameras = {
@@ -118,8 +118,8 @@ def flights(folder: Path, seeds: int) -> None:
         "chasing": [chased(flight) for flight in still],
         "circling a hover": [circled(length) for length in (0.13, 0.3, 0.6)],
     }
-    rivals = estimators("multicopter", trials_of(still + cameras["chasing"], ERRORS["1 px noise"], 0))
-    print_row("camera", "detections", *NAMES, "size_bank within 2σ")
+    rivals = estimators(names, "multicopter", trials_of(still + cameras["chasing"], ERRORS["1 px noise"], 0))
+    print_row("camera", "detections", *names, f"{names[-1]} within 2σ")
     for camera, encounters in cameras.items():
         for kind, errors in ERRORS.items():
             # The seeds' draws run as one batch.
@@ -139,7 +139,7 @@ def outmanoeuvres(times: np.ndarray, camera: np.ndarray, target: np.ndarray) -> 
     )
 
 
-def kitti(folder: Path) -> None:
+def kitti(folder: Path, names: list[str]) -> None:
     tracks, depths, as_paper = [], [], []
     for path in sorted((folder / "detections_monodle").glob("*.txt")):
         camera, found, poses = read_drive(folder, "detections_monodle", path.name)
@@ -157,8 +157,10 @@ def kitti(folder: Path) -> None:
     fields = (padded([part.numpy() for part in field]) for field in zip(*tracks, strict=True))
     trials = Trials.of(Measurement(*map(torch.from_numpy, fields)), padded(depths), np.full(len(depths), 4.0))
     groups = np.array([np.ones(len(depths), bool), as_paper])
-    scores = np.array([trials.scores(estimator, groups) for estimator in estimators("generic", trials)])
-    print_row("tracks", *NAMES, "size_bank within 2σ")
+    scores = np.array(
+        [trials.scores(estimator, groups) for estimator in estimators(names, "generic", trials)]
+    )
+    print_row("tracks", *names, f"{names[-1]} within 2σ")
     for row, name in enumerate(("of 20 detections or more", "chosen as in the paper")):
         cells = (f"{score:.3f}" for score in scores[:, row, 0])
         print_row(f"{groups[row].sum()} {name}", *cells, f"{scores[-1, row, 1]:.0%}")
@@ -168,14 +170,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--flights", type=Path, help="TUM files, listed with their span_m in index.csv")
     parser.add_argument("--kitti", type=Path, help="the tracking folder, with results in detections_monodle")
+    parser.add_argument("--estimators", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--seeds", type=int, default=3, help="draws of the detections' errors")
     options = parser.parse_args()
     if not (options.flights or options.kitti):
         parser.error("give --flights or --kitti")
     if options.kitti:
-        kitti(options.kitti)
+        kitti(options.kitti, options.estimators)
     if options.flights:
-        flights(options.flights, options.seeds)
+        flights(options.flights, options.estimators, options.seeds)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ Inside, the batch is the last axis. Each operation then runs along it, which for
 times as fast as as many tiny matrix products. Results are views with the batch first again.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -55,7 +56,7 @@ def update(belief: Gaussian, observation: Observation) -> Gaussian:
 def _advance(rows: Float[Tensor, "n *columns batch"], dt: Float[Tensor, " batch"]) -> Tensor:
     """F times `rows`."""
     *blocks, size = rows.split(3)
-    moved = [torch.addcmul(block, dt, rate) for block, rate in zip(blocks, blocks[1:], strict=False)]
+    moved = [torch.addcmul(block, dt, rate) for block, rate in pairwise(blocks)]
     if len(blocks) == 3:
         moved[0] = torch.addcmul(moved[0], dt * dt / 2, blocks[2])
     return torch.cat([*moved, blocks[-1], size])

@@ -4,6 +4,8 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from bbtrain.evaluation.encounters import DRIFTING, DetectorErrors, detect
+from bbtrain.evaluation.paper.cases import paper_cases
+from bbtrain.evaluation.paper.trials import simulated_measurements
 from bbtrain.filters.interface import Measurement
 from support.encounters import car, drone, estimate
 
@@ -56,6 +58,15 @@ def test_a_networks_tilt_errors_do_not_pass_for_a_larger_drone():
     gentle = estimate(as_a_network_sees(drone(FRAMES, radius=0.03), 0.1), "multicopter", 0.6)
     assert not gentle.observable.any()
     np.testing.assert_allclose(gentle.sides[-1, :, 0], 0.6, rtol=0.25)
+
+
+@pytest.mark.parametrize(("case", "frames"), [(1, 90), (8, 300)], ids=["overflow", "stray vote"])
+def test_a_member_that_loses_its_way_does_not_spoil_the_bank(case, frames):
+    case = paper_cases()[case]
+    whole = simulated_measurements(case, 20, np.random.default_rng(0), by_bearing=False)
+    draws, length = Measurement(*(field[:frames, [0, 1, 15]] for field in whole)), case.encounter.sides[0]
+    found = estimate(draws, "multicopter", case.guess * length)
+    np.testing.assert_allclose(found.sides[-1, :, 0], length, rtol=0.3)
 
 
 def test_wild_detections_a_wild_start_and_a_long_gap_are_survived():

@@ -32,7 +32,7 @@ def run_case(case: Case, name: str, seeds: int, seed: int) -> Outcome:
         key: value for key, value in case.settings.items() if is_papers and key in kind.defaults[case.motion]
     }
     estimator = kind(case.motion, **own)
-    measurements = _measurements(
+    measurements = simulated_measurements(
         case, seeds, np.random.default_rng(seed), by_bearing=is_papers and name != "bearing_box"
     )
     size = torch.full((seeds,), case.guess * truth.sides[0], dtype=torch.float64)
@@ -76,7 +76,7 @@ def _true_state(case: Case) -> np.ndarray:
     return np.column_stack([*parts, np.full(len(truth.times), truth.sides[0])])
 
 
-def _measurements(case: Case, seeds: int, rng: np.random.Generator, by_bearing: bool) -> Measurement:
+def simulated_measurements(case: Case, seeds: int, rng: np.random.Generator, by_bearing: bool) -> Measurement:
     """White noise on the attitude, and on the normalised position or the bearing and subtended angle."""
     truth, settings = case.encounter, case.settings
     shape = (len(truth.times), seeds)

@@ -8,6 +8,7 @@ from torch import Tensor
 Members = Float[Tensor, "batch kinds sizes"]
 
 WIDEST_RUNG = 0.5  # Of its inverse size. A wider Gaussian would give much weight to negative sizes.
+DISCREDITED = 35.0  # Nats behind the best size of its kind.
 LAST_RUNG_REACH = 2.5  # In spreads of the guess. Beyond it, the rungs' tails are far fatter than the guess's.
 
 
@@ -39,6 +40,8 @@ class Ladder:
             [[(a < b) + (a == b) / 2 for b in range(self.rungs)] for a in range(self.rungs)]
         )
         votes = (slope * self.step * spread[:, None, None]) @ trapezoid + self._log_prior(guess)
+        # A member that has lost its way is pulled hardest of all, but it predicts nothing.
+        votes = votes - 2 * (evidence.amax(2, keepdim=True) - evidence - DISCREDITED).clamp(min=0.0)
         return votes - votes.logsumexp(2, keepdim=True) + evidence.logsumexp(2, keepdim=True)
 
     def votes_by_likelihood(self, evidence: Members) -> Members:

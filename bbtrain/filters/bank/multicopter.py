@@ -147,14 +147,15 @@ class Multicopter(Motion):
             belief, -tilt - apply(errors, mean), by_thrust @ by_state + errors, white, dimensions=2
         )
 
-    def settle(self, prior: Gaussian, belief: Gaussian, camera_velocity: Tensor) -> Gaussian:
+    def settle(self, prior: Gaussian, belief: Gaussian, camera_velocity: Tensor, most: Members) -> Gaussian:
         """Take the step in inverse size as one in size, in which the tilt is linear.
 
-        The velocity relative to the camera, which the detections fix, is kept as it is.
+        The velocity relative to the camera, which the detections fix, is kept as it is. The inverse size
+        stays below `most`: a member that has lost its way would double it at every step, until it overflowed.
         """
         before = prior.mean[..., INVERSE_SIZE]
         change = belief.mean[..., INVERSE_SIZE] - before
-        growth = 1 / (1 - (change / before).clamp(-0.5, 0.5))
+        growth = torch.minimum(1 / (1 - (change / before).clamp(-0.5, 0.5)), most[..., None] / before)
         along = (self.eye[INVERSE_SIZE] + camera_velocity @ self.eye[VELOCITY])[:, None, None]
         stretch = (growth * growth - 1) * along
         row = belief.covariance[..., INVERSE_SIZE.start, :]

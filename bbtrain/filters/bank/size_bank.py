@@ -38,6 +38,7 @@ from bbtrain.geometry.algebra import identity
 MOTIONS: dict[str, type[Motion]] = {"generic": Generic, "multicopter": Multicopter}
 
 LEAST_SPREAD = 1e-3
+SMALLEST_SIZE = 5.0  # In spreads below the guess.
 LONGEST_ODDS = 60.0  # In nats. No member falls further behind, so that each can come back.
 WILD = 50.0  # The squared distance from every member at which a detection is half believed.
 TAILS = 8.0  # Degrees of freedom of the Student's t likelihood.
@@ -147,7 +148,8 @@ class SizeBank(Estimator):
             likelihood = (likelihood + trust[:, None, None] * tilt_likelihood) * calm.amin(
                 (1, 2), keepdim=True
             )
-            settled = model.settle(prior, belief, camera_velocity)
+            most = (SMALLEST_SIZE * last.guessed_spread - last.guess).exp()[:, None, None]
+            settled = model.settle(prior, belief, camera_velocity, most)
         else:
             settled = belief = correct(prior, innovation, innovation.gain * _per_member(trust))
 
