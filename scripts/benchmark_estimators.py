@@ -131,7 +131,10 @@ def stability(name: str, motion: str, steps: int) -> None:
             correlation = state[1] * scale[..., None] * scale[..., None, :]
             least = min(least, torch.linalg.eigvalsh(correlation).min().item())
     length = estimator.read(state).sides[0, 0]
-    print(f"{name}, {motion}: {steps} steps; least eigenvalue {least:.0e}; length {length:.3f} m of 0.3")
+    print(
+        f"{name}, {motion}: {steps} steps; least eigenvalue {least:.0e}; length {length:.3f} m of 0.3",
+        flush=True,
+    )
     if not least > 0:
         sys.exit("The covariance is not positive definite.")
 
