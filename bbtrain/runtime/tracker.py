@@ -183,9 +183,9 @@ class Tracker:
         self.finder_runs += 1
         found = detections.find(self.engine, image, BACKING_SHARE * self._min_score)
         overlaps = found.overlaps(followed)
-        for index, backed in zip(held, (overlaps > BACKING_IOU).any(axis=0), strict=True):
+        for index, overlap in zip(held, overlaps.max(axis=0, initial=0), strict=True):
             target = self._targets[index]
-            target.denials = max(target.denials + (-1 if backed else 1), -MOST_CREDIT)
+            target.denials = max(target.denials + (-1 if overlap > BACKING_IOU else 1), -MOST_CREDIT)
         unexplained = overlaps.max(axis=1, initial=0) <= detections.SAME_OBJECT_IOU
         found = found.rows(unexplained & (found.score >= self._min_score))
         found = detections.sharpen(self.engine, image, self._guard.camera, found)
