@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from jaxtyping import Float
 from torch import Tensor
 
+from bbtrain.filters.kalman import smoothstep
+
 Members = Float[Tensor, "batch kinds sizes"]
 
 WIDEST_RUNG = 0.5  # Of its inverse size. A wider Gaussian would give much weight to negative sizes.
-DISCREDITED = 35.0  # Nats behind the best size of its kind.
+DISCREDITED = 30.0, 50.0  # Nats behind the best size of its kind.
 LAST_RUNG_REACH = 2.5  # In spreads of the guess. Beyond it, the rungs' tails are far fatter than the guess's.
 
 
@@ -36,12 +38,16 @@ class Ladder:
         likelihood, it does not favour whichever size best makes up for a noise level that is wrong.
         """
         slope = ((log_sizes - self.log_sizes(guess, spread)).exp() - 1) / self.widths(spread).square()
+        # A member that has lost its way is pulled hard in any direction. One that predicts far worse than the
+        # best of its kind is taken to be pulled towards that one.
+        offsets = self.offsets(guess)
+        to_best = ((evidence.softmax(2) * offsets).sum(2, keepdim=True) - offsets).clamp(-1.0, 1.0)
+        discredited = smoothstep(evidence.amax(2, keepdim=True) - evidence, *DISCREDITED)
+        slope = slope + discredited * (to_best * slope.abs() - slope)
         trapezoid = guess.new_tensor(
             [[(a < b) + (a == b) / 2 for b in range(self.rungs)] for a in range(self.rungs)]
         )
         votes = (slope * self.step * spread[:, None, None]) @ trapezoid + self._log_prior(guess)
-        # A member that has lost its way is pulled hardest of all, but it predicts nothing.
-        votes = votes - 2 * (evidence.amax(2, keepdim=True) - evidence - DISCREDITED).clamp(min=0.0)
         return votes - votes.logsumexp(2, keepdim=True) + evidence.logsumexp(2, keepdim=True)
 
     def votes_by_likelihood(self, evidence: Members) -> Members:
