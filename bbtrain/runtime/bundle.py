@@ -12,6 +12,7 @@ import onnxruntime
 from ..formats.cuboid import ObjectClass
 from ..formats.errors import InputError
 from ..formats.yaml_file import check_version, read_yaml
+from .cores import usable_cores
 from .engine import Engine, Graph
 
 MANIFEST = "manifest.yaml"
@@ -46,7 +47,7 @@ def load_bundle(folder: Path | str, device: str = "auto", threads: int | None = 
         raise InputError(f"{folder / MANIFEST} is damaged ({error}); export the bundle again.") from None
     graphs = {}
     for name in _NETWORKS if crop_size else _NETWORKS[:1]:
-        graphs[name] = open_graph(folder / f"{name}.onnx", _providers(device), threads or _usable_cores())
+        graphs[name] = open_graph(folder / f"{name}.onnx", _providers(device), threads or _default_threads())
     # Their many tiny double-precision operations are quickest on one CPU thread.
     for name in {"lift", *(f"{stage}_{kind.motion}" for kind in classes for stage in _STAGES)}:
         graphs[name] = open_graph(folder / f"{name}.onnx", [_CPU], 1)
@@ -89,9 +90,9 @@ def _providers(device: str) -> list[str]:
     return [*[provider for provider in _GPUS if provider in available][:1], _CPU]
 
 
-def _usable_cores() -> int:
+def _default_threads() -> int:
     """The cores that this process may use, which ONNX Runtime does not check. Small networks want few."""
     limit = os.environ.get("OMP_NUM_THREADS", "")
     if limit.isdigit() and int(limit):
         return int(limit)
-    return min(4, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+    return min(4, usable_cores())

@@ -1,7 +1,6 @@
 """A scene becomes a folder of recordings that `label` takes."""
 
 import logging
-import os
 import signal
 import zlib
 from collections.abc import Iterator, Sequence
@@ -17,6 +16,7 @@ from tqdm import tqdm
 from bbtrain.formats.errors import InputError
 from bbtrain.formats.frames import image_files
 from bbtrain.formats.yaml_file import write_yaml
+from bbtrain.runtime.cores import usable_cores
 from bbtrain.simulation.backdrop import Scenery
 from bbtrain.simulation.flights import Flight, flight_files, read_flight
 from bbtrain.simulation.recording import write_frames, write_rig, write_truth
@@ -108,7 +108,7 @@ def simulate(
         if type(value) is not int or value < least:
             raise InputError(f"{key} is {value!r}; give a whole number, {least} or more")
     takes = plan(scene, seed, backgrounds, flights)
-    workers = min(workers or _cores(), len(takes), len(takes) * scene.frames // FRAMES_PER_WORKER)
+    workers = min(workers or usable_cores(), len(takes), len(takes) * scene.frames // FRAMES_PER_WORKER)
     folders = []
     with tqdm(
         total=len(takes) * scene.frames, desc=f"Simulating {scene.name}", unit="frame", disable=None
@@ -170,7 +170,3 @@ def _photograph_files(folder: Path) -> list[Path]:
             f"{folder} is not a folder of images; give one as backgrounds=, or leave the key out"
         )
     return [folder / name for name in names]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

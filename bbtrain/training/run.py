@@ -23,6 +23,7 @@ from bbtrain.datasets.dataset import Dataset
 from bbtrain.detectors.model import MODEL_FILE
 from bbtrain.formats.errors import InputError
 from bbtrain.formats.output import atomic_file, claimed_folder
+from bbtrain.runtime.cores import usable_cores
 from bbtrain.training.lesson import Lesson
 from bbtrain.training.supervisor import RESUME_FILE, Budget, Progress, Supervisor
 from bbtrain.training.wandb_run import wandb_run
@@ -132,7 +133,7 @@ def _trainer(run: Run) -> Trainer:
     use_cuda = hardware.cuda
     several = hardware.devices * hardware.nodes > 1
     if several and not use_cuda and "OMP_NUM_THREADS" not in os.environ:
-        torch.set_num_threads(max(1, _cores() // hardware.devices))
+        torch.set_num_threads(max(1, usable_cores() // hardware.devices))
     # One task of a Slurm job starts its other processes itself.
     lone_task = os.environ.get("SLURM_NTASKS") == "1"
     try:
@@ -172,12 +173,8 @@ def _workers(hardware: Hardware, trainer: Trainer) -> int:
     if hardware.workers is not None:
         return hardware.workers
     if trainer.strategy.root_device.type == "cuda":
-        return max(0, min(12, _cores() // hardware.devices - 1))
-    return _cores() // 8
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return max(0, min(12, usable_cores() // hardware.devices - 1))
+    return usable_cores() // 8
 
 
 def _step_to_resume(out: Path, provenance: dict[str, Any]) -> int | None:
