@@ -13,9 +13,9 @@ from bbtrain.commands.closing import announce, command_line
 from bbtrain.commands.run_keys import require_at_least
 from bbtrain.commands.shell.request import Request
 from bbtrain.commands.shell.single import run_single
-from bbtrain.datasets.appearance import photographs_in
 from bbtrain.datasets.dataset import Dataset, Sequence
 from bbtrain.evaluation.tracking import SETTLING_SECONDS, STARTS, TrackedObject, score_tracking
+from bbtrain.formats.frames import background_files
 from bbtrain.formats.output import claimed_folder
 from bbtrain.reports.demo import DemoFlight, DemoStep, demo_page
 from bbtrain.runtime.bundle import load_bundle
@@ -63,7 +63,7 @@ def run(config: DictConfig) -> None:
     least = {"looks": 1, "clips": 1, "held_out": 1, "seconds": 2, "seed": 0}
     require_at_least(config, least | {"minutes": 0.01, "finetune_minutes": 0.01})
     if config.backgrounds is not None:
-        photographs_in(config.backgrounds)
+        background_files(Path(config.backgrounds))
     with claimed_folder(Path(config.out)) as out:
         chain = _Chain(out)
         looks, recordings, dataset = _make_data(chain, config)

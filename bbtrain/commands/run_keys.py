@@ -7,11 +7,11 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 
 from bbtrain.commands.shell.jobs import sweep_group
-from bbtrain.datasets.appearance import photographs_in
 from bbtrain.datasets.augment import Augmentation
 from bbtrain.datasets.corpus import Corpus
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.formats.errors import InputError
+from bbtrain.formats.frames import background_files
 from bbtrain.training.run import Hardware, Run
 from bbtrain.training.supervisor import Budget
 
@@ -50,7 +50,7 @@ def datasets_from(config: DictConfig) -> list[Dataset]:
 def augmentation_from(config: DictConfig, corpus: Corpus) -> Augmentation:
     settings = plain(config.augment)
     if settings["backgrounds"] is not None:
-        photographs_in(settings["backgrounds"])  # Refused now, and not in the middle of the run.
+        background_files(Path(settings["backgrounds"]))  # Refused now, and not in the middle of the run.
     if settings["mirror"] is None:
         settings["mirror"] = corpus.shows_categories()
     strength = settings.pop("strength")

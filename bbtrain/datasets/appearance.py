@@ -8,10 +8,9 @@ import numpy as np
 
 from bbtrain.datasets.augment import Augmentation
 from bbtrain.formats.cuboid import apparent_size
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.frames import read_image
+from bbtrain.formats.frames import background_files, read_image
 
-PHOTOGRAPHS = (".jpg", ".jpeg", ".png", ".bmp", ".webp")
+_listed = lru_cache(maxsize=4)(background_files)
 
 
 def restyle(
@@ -51,19 +50,11 @@ def _scenery(side: int, folder: str | None, rng: np.random.Generator) -> np.ndar
         ]
         noise = np.sum([cv2.resize(octave, (side, side)) for octave in octaves], axis=0)
         return (noise + rng.uniform(40, 215)).clip(0, 255).astype(np.uint8)
-    files = photographs_in(folder)
+    files = _listed(Path(folder))
     photograph = _photograph(files[rng.integers(len(files))])
     span = max(1, int(min(photograph.shape[:2]) * rng.uniform(0.2, 1)))
     top, left = (rng.integers(size - span + 1) for size in photograph.shape[:2])
     return cv2.resize(photograph[top : top + span, left : left + span], (side, side))
-
-
-@lru_cache(maxsize=4)
-def photographs_in(folder: str) -> list[Path]:
-    files = sorted(path for path in Path(folder).glob("*") if path.suffix.lower() in PHOTOGRAPHS)
-    if not files:
-        raise InputError(f"{folder} holds no photographs; give backgrounds= a folder of JPEG or PNG files")
-    return files
 
 
 @lru_cache(maxsize=128)

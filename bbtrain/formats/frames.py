@@ -77,6 +77,14 @@ def image_files(folder: Path) -> list[str]:
     return sorted(names, key=natural_key)
 
 
+def background_files(folder: Path) -> list[Path]:
+    """The photographs that the key `backgrounds` names."""
+    names = image_files(folder) if folder.is_dir() else []
+    if not names:
+        raise InputError(f"{folder} holds no photographs; give backgrounds= a folder of JPEG or PNG files")
+    return [folder / name for name in names]
+
+
 def numbered_images(folder: Path) -> dict[int, Path]:
     """The images that are named by a number, such as 000012.png."""
     paths = (Path(folder, name) for name in image_files(folder))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ..formats.camera import Array, Camera
+from ..formats.camera import Camera
 
 Found = dict[str, np.ndarray]
 
@@ -21,10 +21,10 @@ WIDEST_TANGENT = 2.5
 class Views(NamedTuple):
     """Virtual pinhole cameras that share the real one's centre."""
 
-    camera_from_view: Array  # [n, 3, 3]
-    focal: Array  # [n], in units of the crop's side.
+    camera_from_view: np.ndarray  # [n, 3, 3]
+    focal: np.ndarray  # [n], in units of the crop's side.
 
-    def rays(self, pixels: Array, crop_size: int) -> Array:
+    def rays(self, pixels: np.ndarray, crop_size: int) -> np.ndarray:
         """Directions [n, m, 3] in the real camera's frame of crop pixels [n, m, 2]."""
         flat = (pixels - (crop_size - 1) / 2) / (self.focal[:, None, None] * crop_size)
         return flat @ self.camera_from_view[..., :2].swapaxes(-1, -2) + self.camera_from_view[:, None, :, 2]
@@ -35,13 +35,13 @@ class Views(NamedTuple):
         return flat * self.focal[:, None, None] * crop_size + (crop_size - 1) / 2
 
     def to_image(
-        self, camera: Camera, corners: Array, sigma: Array, crop_size: int, xp: Array = np
-    ) -> tuple[Array, Array]:
+        self, camera: Camera, corners: np.ndarray, sigma: np.ndarray, crop_size: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Corners [n, 8, 2] and their standard deviations, from crop pixels to image pixels."""
         rays = self.rays(corners, crop_size)
         one_pixel = self.camera_from_view[:, None] / (self.focal[:, None, None, None] * crop_size)
         here, right, below = camera.project(
-            xp.stack([rays, rays + one_pixel[..., 0], rays + one_pixel[..., 1]]), xp
+            np.stack([rays, rays + one_pixel[..., 0], rays + one_pixel[..., 1]])
         )
         variance = ((right - here) * sigma[..., :1]) ** 2 + ((below - here) * sigma[..., 1:]) ** 2
         return here, (variance + 1e-12) ** 0.5

@@ -14,7 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 from bbtrain.formats.errors import InputError
-from bbtrain.formats.frames import image_files
+from bbtrain.formats.frames import background_files
 from bbtrain.formats.yaml_file import write_yaml
 from bbtrain.runtime.cores import usable_cores
 from bbtrain.simulation.backdrop import Scenery
@@ -120,7 +120,7 @@ def simulate(
 
 
 def plan(scene: Scene, seed: int, backgrounds: Path | None = None, flights: Path | None = None) -> list[Take]:
-    photographs = partition(_photograph_files(backgrounds) if backgrounds else [])
+    photographs = partition(background_files(backgrounds) if backgrounds else [])
     replays = scene.vehicle == "drone" and scene.staging == "paths" and scene.replayed > 0
     if flights and not replays:
         logger.warning("The scene %s replays no flights, so flights= is not used.", scene.name)
@@ -161,12 +161,3 @@ def _recorded(takes: list[Take], out_folder: Path, workers: int) -> Iterator[Pat
 def _start_worker() -> None:
     cv2.setNumThreads(1)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C, in one line.
-
-
-def _photograph_files(folder: Path) -> list[Path]:
-    names = image_files(folder) if folder.is_dir() else []
-    if not names:
-        raise InputError(
-            f"{folder} is not a folder of images; give one as backgrounds=, or leave the key out"
-        )
-    return [folder / name for name in names]
