@@ -7,7 +7,6 @@ drones. The peer has random weights: they cost the same time, but leave it no de
 import argparse
 import io
 import logging
-import os
 import subprocess
 import sys
 import tempfile
@@ -20,6 +19,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from measuring import milliseconds, stock_yolo
 
 from bbtrain.commands.main import run_command
 from bbtrain.datasets.dataset import Dataset, Sequence
@@ -30,7 +30,6 @@ from bbtrain.filters.registry import build_estimator
 from bbtrain.formats.frames import Frame, FrameSource, Wanted
 from bbtrain.formats.rigid import quaternion_of
 from bbtrain.formats.track_table import read_tracks
-from bbtrain.formats.yaml_file import read_yaml, write_yaml
 from bbtrain.runtime.bundle import load_bundle, read_manifest
 from bbtrain.runtime.engine import Engine, Graph
 from bbtrain.runtime.job import track_source
@@ -60,30 +59,6 @@ def simulated(options: argparse.Namespace, name: str, scene: str, **settings: ob
     if not dataset.exists():
         bbtrain("label", recording=recordings, out=dataset)
     return Dataset.open(dataset).split("test")
-
-
-def stock_yolo(folder: Path) -> Callable[[np.ndarray], object]:
-    """The published network's shape, one class with 17 keypoints, in ONNX behind Ultralytics' predict."""
-    os.environ.update(
-        YOLO_OFFLINE="true", YOLO_AUTOINSTALL="false", YOLO_VERBOSE="false", YOLO_CONFIG_DIR=str(folder)
-    )
-    from ultralytics import YOLO
-    from ultralytics.utils import ROOT
-
-    layout = folder / "yolo11n-pose.yaml"
-    write_yaml(layout, read_yaml(ROOT / "cfg/models/11/yolo11-pose.yaml") | {"nc": 1})
-    network = YOLO(layout)
-    network.model.pt_path = str(layout.with_suffix(".pt"))  # Where the export goes.
-    exported = YOLO(
-        network.export(format="onnx", imgsz=(384, 640), simplify=False, device="cpu"), task="pose"
-    )
-    return lambda image: exported.predict(image, imgsz=(384, 640), device="cpu", verbose=False)
-
-
-def milliseconds(call: Callable[..., object], *arguments: object) -> float:
-    start = time.perf_counter()
-    call(*arguments)
-    return 1000 * (time.perf_counter() - start)
 
 
 def with_clocks(engine: Engine, clocks: dict[str, list[float]]) -> Engine:
@@ -206,7 +181,7 @@ def run_parts(options: argparse.Namespace, scratch: Path) -> None:
     bbtrain("export", model=options.model, out=bundle)
     engine = load_bundle(bundle, device="cpu")
     if "speed" in options.parts:
-        films, yolo = [film(targets) for targets in TARGET_COUNTS], stock_yolo(scratch)
+        films, yolo = [film(targets) for targets in TARGET_COUNTS], stock_yolo(scratch, onnx=True)
         print(f"From a 1280x720 frame to metric state, {FPS} frames a second of video, against YOLO11n-pose")
         for sequence in films:
             speed(engine, yolo, sequence, options.repeats)
