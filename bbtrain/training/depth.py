@@ -22,7 +22,8 @@ from bbtrain.training.lesson import Lesson, Verdict
 from bbtrain.training.optimiser import parameter_groups
 from bbtrain.training.rehearsal import Rehearsal
 
-NOISE_RATE = 0.1  # On the logarithms of the noise settings.
+# On the logarithms of the noise settings. A fit of the noise alone has few steps, and may have far to go.
+NOISE_RATE, LONE_NOISE_RATE = 0.1, 0.25
 MOST_TAKES = 8
 
 
@@ -100,7 +101,8 @@ class DepthLesson(Lesson):
         return {name: loss + idle for name, loss in losses.items()}
 
     def parameter_groups(self) -> list[dict[str, Any]]:
-        noise = {"params": list(self.estimators.parameters()), "lr": NOISE_RATE, "betas": (0.7, 0.95)}
+        rate = LONE_NOISE_RATE if self.settings.learn == "noise" else NOISE_RATE
+        noise = {"params": list(self.estimators.parameters()), "lr": rate, "betas": (0.7, 0.95)}
         return [noise, *parameter_groups(self.detector, self.settings.learning_rate, backbone_share=0.3)]
 
     def judge(self) -> Verdict:
