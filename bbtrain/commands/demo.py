@@ -35,8 +35,8 @@ QUICK_TRAINING = {
     "val_frames": 16,
 }
 QUICK_TUNING = {"crops": 1500, "batch.clips": 8, "batch.frames": 150, "augment.strength": 0.1}
-# Exporting, tracking and scoring take about this share of the time that making the data took.
-CLOSING_SHARE = 0.5
+# Exporting, tracking and scoring take about this many times as long as making the data.
+CLOSING_FACTOR = 1.1
 
 
 @dataclass
@@ -68,7 +68,7 @@ def run(config: DictConfig) -> None:
         chain = _Chain(out)
         looks, recordings, dataset = _make_data(chain, config)
         spent = sum(step.seconds for step in chain.steps) / 60
-        left = config.minutes - config.finetune_minutes - (1 + CLOSING_SHARE) * spent
+        left = config.minutes - config.finetune_minutes - (1 + CLOSING_FACTOR) * spent
         trained = chain.run(
             "Train a detector", "train", "trained",
             data=looks, minutes=round(max(left, 0.4 * config.minutes), 2), seed=config.seed,
