@@ -16,6 +16,9 @@ BLANK = (114, 114, 114)
 FILL = 0.85
 # A virtual pinhole cannot look wider than this from its axis without wasting its pixels on the rim.
 WIDEST_TANGENT = 2.5
+# Pixels. Each crop is aimed by the last one's result, so without this grid a rounding error grows to a pixel
+# within a few frames, and a bundle tracks otherwise than torch.
+AIM_GRID = 0.5
 
 
 class Views(NamedTuple):
@@ -101,7 +104,7 @@ def refine(
     """
     if not len(corners):
         return {"score": np.zeros(0), "corners": corners, "sigma": corners, "sides": np.zeros((0, 3))}
-    views = aim(camera.unproject(corners))
+    views = aim(camera.unproject(np.round(corners / AIM_GRID) * AIM_GRID))
     if offsets is not None:
         rolls = np.array([cv2.Rodrigues(np.array([0, 0, angle]))[0] for angle in offsets[:, 3]])
         views = misaimed(Views(views.camera_from_view @ rolls, views.focal), offsets)

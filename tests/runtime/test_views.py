@@ -4,7 +4,7 @@ import pytest
 
 from bbtrain.formats.camera import Camera
 from bbtrain.formats.cuboid import UNIT_CORNERS
-from bbtrain.runtime.views import FILL, aim, cut, find
+from bbtrain.runtime.views import FILL, aim, cut, find, refine
 
 FISHEYE = Camera(1280, 720, 500.0, 500.0, 640.0, 360.0, "equidistant", (0.02, -0.01, 0.0, 0.0))
 
@@ -34,3 +34,17 @@ def test_find_maps_the_finders_pixels_back_to_the_frame():
     found = find(finder, np.zeros((720, 1280, 3), np.uint8), 320, 0.5)
     np.testing.assert_allclose(found["corners"], np.tile([1279.5, 719.5], (1, 8, 1)))
     np.testing.assert_allclose(found["sigma"], 4)
+
+
+def test_a_rounding_error_in_the_aim_does_not_change_the_crop():
+    rng, shown = np.random.default_rng(0), []
+
+    def refiner(crops, class_index):
+        shown.append(crops)
+        return np.ones(1), np.ones((1, 8, 2)), np.ones((1, 8, 2)), np.ones((1, 3))
+
+    image = rng.integers(256, size=(720, 1280, 3), dtype=np.uint8)
+    corners = FISHEYE.project(UNIT_CORNERS + np.array([2.0, -1.0, 8.0]))[None]
+    for error in (0, 1e-3, 1):
+        refine(refiner, image, FISHEYE, corners + error, np.zeros(1), 64)
+    assert np.array_equal(shown[0], shown[1]) and not np.array_equal(shown[0], shown[2])
