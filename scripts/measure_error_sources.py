@@ -1,7 +1,8 @@
 """Which of a detector's errors cost depth: the filter again, with some of them replaced by the labels' truth.
 
-The last row bounds what better corners could gain, and so what fine-tuning could. It runs on the validation
-tracks, in crops that are cut around the labels with a tracker's errors, so no frame is missed.
+The last rows bound what better corners could gain, and so what fine-tuning could. It runs on the train and
+val splits, which the model should not have learned from. Crops are cut around the labels with a tracker's
+errors, so no frame is missed.
 """
 
 import argparse
@@ -33,7 +34,7 @@ class Labels(RefinerHeads):
 
 
 def variants(found: Measurement, true: Measurement, lengths: list[int], seed: int) -> dict[str, Measurement]:
-    """All keep the detector's covariance, so that the filter is as wary as before."""
+    """All but the last keep the detector's covariance, so that the filter is as wary as before."""
     flat = (part.flatten(0, 1) for part in (found.rotation, found.sides, true.rotation[..., 0]))
     rotation, sides = (part.unflatten(0, found.dt.shape) for part in align(*flat))
     position = found.position * (true.sides.norm(dim=-1) / sides.norm(dim=-1))[..., None]
@@ -55,6 +56,9 @@ def variants(found: Measurement, true: Measurement, lengths: list[int], seed: in
         "true position and sides": truth._replace(rotation=rotation),
         "true attitude": found._replace(rotation=true.rotation),
         "all true": truth,
+        "all true, and trusted": true._replace(
+            covariance=found.covariance / 100, misfit=torch.ones_like(found.misfit)
+        ),
     }
 
 
@@ -75,7 +79,8 @@ def main() -> None:
     options = parser.parse_args()
     model, rng = load_model(options.model), np.random.default_rng(options.seed)
     (kind,), refiner, plain = model.detector.classes, model.detector.refiner, Augmentation(roll=0).scaled(0)
-    reels = labelled_reels(finetuning_spans(Dataset.open(options.data), 5000)[1])
+    training, validation = finetuning_spans(Dataset.open(options.data), 5000)
+    reels = labelled_reels(training + validation)
     takes = [reel.augmented(plain, rng) for reel in reels]
     clips = side_by_side(film(takes, RefinerHeads(refiner), [kind], plain, frozen=True))
     found, true = (observe(heads(refiner), clips)[0] for heads in (RefinerHeads, Labels))
