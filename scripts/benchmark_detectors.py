@@ -12,11 +12,11 @@ import numpy as np
 from measuring import YOLO_SHAPE, milliseconds, stock_yolo
 from omegaconf import OmegaConf
 
+from bbtrain.commands.shell.catalogue import CONFIGS
 from bbtrain.detectors.detector import BUILT_IN, build_detector
 from bbtrain.evaluation.graphs import as_graph
 from bbtrain.formats.cuboid import ObjectClass
 
-CONFIGS = Path(__file__).parents[1] / "configs"
 PEER = "stock YOLO11n-pose"
 
 

@@ -17,6 +17,7 @@ from bbtrain.datasets.clips import finetuning_spans, labelled_reels
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.detectors.losses import Shape
 from bbtrain.detectors.model import load_model
+from bbtrain.evaluation.depth import nide
 from bbtrain.evaluation.tracking import SETTLING_SECONDS, STARTS
 from bbtrain.filters.bank.sighting import align
 from bbtrain.filters.interface import Estimator, Measurement
@@ -62,12 +63,14 @@ def variants(found: Measurement, true: Measurement, lengths: list[int], seed: in
     }
 
 
-def depth_errors(estimator: Estimator, measurements: Measurement, clips: Clips) -> Tensor:
-    """[time, starts × tracks]"""
+def figures(estimator: Estimator, measurements: Measurement, clips: Clips) -> list[float]:
+    """NIDE over whole tracks, while they settle and afterwards, as means over tracks and starts."""
     both = Measurement(*(torch.cat([field] * len(STARTS), 1) for field in measurements))
     guess = torch.cat([factor * clips.sides[0, :, 0] for factor in STARTS.values()])
     depth = run_filter(estimator, both, guess, torch.full_like(guess, 0.7)).depth
-    return (depth / clips.depth.repeat(1, len(STARTS)) - 1).abs()
+    true_depth, age = (part.repeat(1, len(STARTS)) for part in (clips.depth, clips.dt.cumsum(0)))
+    known, late = true_depth.isfinite(), age >= SETTLING_SECONDS
+    return [np.nanmean(nide(depth, true_depth, part)) for part in (known, known & ~late, known & late)]
 
 
 @torch.no_grad()
@@ -86,12 +89,9 @@ def main() -> None:
     found, true = (observe(heads(refiner), clips)[0] for heads in (RefinerHeads, Labels))
     noise = model.noise.get("size_bank", {}).get(kind.motion, {})
     estimator = build_estimator("size_bank", kind.motion, **noise)
-    late = (clips.dt.cumsum(0) >= SETTLING_SECONDS).repeat(1, len(STARTS))
     print(f"| {len(reels)} tracks | NIDE | first 5 s | after 5 s |\n| --- | --- | --- | --- |")
     for name, measurements in variants(found, true, [len(r.frames) for r in reels], options.seed).items():
-        errors = depth_errors(estimator, measurements, clips)
-        parts = errors, errors.where(~late, torch.nan), errors.where(late, torch.nan)
-        print(f"| {name} |", " | ".join(f"{part.nanmean(0).nanmean():.3f}" for part in parts), "|")
+        print(f"| {name} |", *(f"{figure:.3f} |" for figure in figures(estimator, measurements, clips)))
 
 
 if __name__ == "__main__":
