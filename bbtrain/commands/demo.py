@@ -32,7 +32,6 @@ QUICK_TRAINING = {
     "batch.windows": 3,
     "batch.window_size": 128,
     "augment.strength": 0.1,
-    "val_frames": 16,
 }
 QUICK_TUNING = {"crops": 1500, "batch.clips": 8, "batch.frames": 150, "augment.strength": 0.1}
 # Exporting, tracking and scoring take about this many times as long as making the data.
@@ -105,7 +104,7 @@ def _make_data(chain: _Chain, config: DictConfig) -> tuple[Path, Path, Path]:
     posed = chain.run(
         "Simulate drones from every side", "simulate", "recordings/looks",
         scene="drone_looks", scene_train=config.looks, scene_val=1 + config.looks // 30, scene_test=0,
-        scene_apparent_size=LOOK_SIZES, scene_extremes=0, **common,
+        scene_apparent_size=LOOK_SIZES, scene_extremes=0, scene_crowding=0, **common,
     )  # fmt: skip
     flown = chain.run(
         "Simulate flights", "simulate", "recordings/flights",

@@ -22,6 +22,7 @@ NUMBERS = {
     "seconds": (0.1, 600),
     "fps": (0.1, 240),
     "extremes": (0, 1),
+    "crowding": (0, 1),
     "replayed": (0, 1),
     "moving_camera": (0, 1),
     "distorted": (0, 1),
@@ -54,6 +55,7 @@ class Scene:
     targets: int
     apparent_size: tuple[float, float]
     extremes: float
+    crowding: float
     length: tuple[float, float]
     replayed: float
     focal_length: tuple[float, float]

@@ -58,15 +58,28 @@ class Shot:
         self.targets.append(actor)
         self._boxes.append(bounding_boxes(self.corners_of(actor)))
 
-    def has_room_for(self, actor: Actor, whole: bool) -> bool:
-        """Whether it stays in view, `whole` or to its centre, and hardly overlaps an earlier target."""
+    def shows(self, actor: Actor, whole: bool) -> bool:
+        """Whether it stays in view, `whole` or to its centre."""
         points = cuboid_corners(self.camera_from(actor), actor.sides)
         corners = self.camera.project(points)
         seen = self.camera.contains(corners if whole else corners.mean(1, keepdims=True)).all(1)
-        if not self.camera.in_field(points).all() or seen.mean() < (0.97 if whole else 0.6):
+        return bool(self.camera.in_field(points).all() and seen.mean() >= (0.97 if whole else 0.6))
+
+    def has_room_for(self, actor: Actor, whole: bool) -> bool:
+        """Whether it stays in view, and hardly overlaps an earlier target in the picture."""
+        if not self.shows(actor, whole):
             return False
-        boxes = bounding_boxes(corners)
+        boxes = bounding_boxes(self.corners_of(actor))
         return all((_overlap(boxes, other) > 0.1).mean() < 0.05 for other in self._boxes)
+
+    def collides(self, actor: Actor) -> bool:
+        """Whether the sphere around it ever meets that of an earlier target."""
+        path = actor.motion(self.times)[:, :3, 3]
+        return any(
+            np.linalg.norm(path - other.motion(self.times)[:, :3, 3], axis=1).min()
+            < (np.linalg.norm(actor.sides) + np.linalg.norm(other.sides)) / 2
+            for other in self.targets
+        )
 
 
 def random_camera(rng: np.random.Generator, scene: Scene) -> Camera:

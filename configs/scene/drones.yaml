@@ -13,6 +13,7 @@ video: true  # false writes a folder of JPEG images
 targets: 1  # vehicles in a recording; fewer where they do not fit
 apparent_size: [30.0, 120.0]  # pixels, the diagonal of a cuboid's bounding rectangle
 extremes: 0.0  # share of vehicles outside apparent_size, from 12 px to larger than the frame
+crowding: 0.0  # with staging=poses, share of vehicles that overlap another in the picture
 length: [0.15, 0.9]  # metres
 replayed: 1.0  # share of drones that replay one of flights=, where it is given
 focal_length: [0.65, 1.3]  # in widths of the frame

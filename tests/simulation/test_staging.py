@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.distance import pdist
 from scipy.stats import spearmanr
 
-from bbtrain.formats.cuboid import apparent_size, cuboid_corners
+from bbtrain.formats.cuboid import apparent_size, bounding_boxes, box_cover, cuboid_corners
 from bbtrain.formats.trajectory import Trajectory
 from bbtrain.simulation.backdrop import PixelRays, Scenery
 from bbtrain.simulation.flights import Flight
@@ -45,6 +45,22 @@ def test_targets_stay_in_view_at_about_the_size_asked_for(name):
     assert min(shot.camera.contains(corners).all(1).mean() for shot, corners in pairs) > 0.95
     low, high = np.percentile([apparent_size(corners) for _, corners in pairs], [5, 95])
     assert low > 32 and high < 110
+
+
+@pytest.mark.parametrize("name", ["drone_looks", "car_looks"])
+def test_crowded_vehicles_overlap_in_the_picture_and_never_in_space(name):
+    def overlapping(crowding):
+        staged = shots(name, 12, targets=2, extremes=0, crowding=crowding)
+        boxes = [
+            bounding_boxes(np.array([shot.corners_of(each)[4] for each in shot.targets])) for shot in staged
+        ]
+        return [shot for shot, pair in zip(staged, boxes, strict=True) if box_cover(pair, pair).sum() > 2.25]
+
+    crowded = overlapping(1)
+    assert len(crowded) >= 5 and not overlapping(0)
+    for shot in crowded:
+        first, second = (each.motion(shot.times)[:, :3, 3] for each in shot.targets)
+        assert np.linalg.norm(first - second, axis=1).min() > np.mean([each.length for each in shot.targets])
 
 
 def test_a_multicopter_tilts_as_its_acceleration_and_some_drag_demand():

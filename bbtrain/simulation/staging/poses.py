@@ -1,7 +1,10 @@
 """Vehicles that turn on the spot, side by side: many views for a detector, and no use to a filter."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from bbtrain.formats.cuboid import apparent_size
 from bbtrain.simulation.casting import Role, cast
 from bbtrain.simulation.motion import Wave, camera_motion, posed
 from bbtrain.simulation.scene import Scene
@@ -28,6 +31,11 @@ def stage_poses(rng: np.random.Generator, scene: Scene) -> Shot:
     shot = Shot(camera, motion, not moving, np.arange(scene.frames) / scene.fps)
 
     for role in roles:
+        if shot.targets and scene.crowding and rng.random() < scene.crowding:
+            neighbour = _neighbour(rng, shot, role, position)
+            if neighbour is not None:
+                shot.add(neighbour)
+                continue
         for attempt in range(ATTEMPTS):
             first = not shot.targets
             reach = 0.8 * (1 - attempt / ATTEMPTS) if first else 0.92
@@ -36,6 +44,23 @@ def stage_poses(rng: np.random.Generator, scene: Scene) -> Shot:
                 shot.add(actor)
                 break
     return shot
+
+
+def _neighbour(rng: np.random.Generator, shot: Shot, role: Role, eye: np.ndarray) -> Actor | None:
+    """An actor that overlaps the last target in the picture, and nothing in space.
+
+    A refiner that has never met such a pair draws one cuboid around both.
+    """
+    corners = shot.corners_of(shot.targets[-1])[len(shot.times) // 2]
+    size = float(apparent_size(corners))
+    for _ in range(ATTEMPTS):
+        angle = rng.uniform(0, 2 * np.pi)
+        pixel = corners.mean(0) + size * rng.uniform(0.3, 0.8) * np.array([np.cos(angle), np.sin(angle) / 2])
+        alike = replace(role, apparent_size=size * rng.uniform(0.6, 1.1))
+        actor = _posed_actor(rng, shot, alike, eye, 2 * (pixel + 0.5) / shot.camera.size - 1)
+        if shot.shows(actor, whole=False) and not shot.collides(actor):
+            return actor
+    return None
 
 
 def _posed_actor(
