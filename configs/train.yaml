@@ -20,4 +20,4 @@ batch:
   window_size: 160  # their side in pixels, a multiple of 32
   crops: 44  # objects per step for the refiner
 learning_rate: 0.015  # the peak step, as a share of each layer's weights
-val_frames: 40  # validate on at most this many frames
+val_frames: null  # validate on at most this many frames; null gives 4 for each minute, from 10 to 40

@@ -1,7 +1,6 @@
 """`bbtrain ladder`"""
 
 import json
-import math
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -21,9 +20,6 @@ from bbtrain.reports.ladder import ladder_table, write_ladder_page
 from bbtrain.training.ladder import Ladder
 from bbtrain.training.run import METRICS_FILE, Run
 from bbtrain.training.supervisor import PAGE_FILE
-
-# Validating on whole frames is slow, and must not eat the time that makes the control a fair one.
-CONTROL_FRAMES_A_MINUTE = 4
 
 
 def run(config: DictConfig) -> None:
@@ -46,7 +42,6 @@ def run(config: DictConfig) -> None:
         )
         keys.refine, keys.image_size = model.detector.refiner is not None, model.detector.image_size
         keys.learning_rate = config.learning_rate
-        keys.val_frames = min(keys.val_frames, math.ceil(CONTROL_FRAMES_A_MINUTE * config.minutes))
         if keys.refine:
             keys.batch.windows = 0
         train.train(keys)

@@ -24,7 +24,9 @@ from bbtrain.formats.errors import InputError
 from bbtrain.formats.output import is_lead_process
 from bbtrain.training.keypoints import KeypointLesson, KeypointSettings
 from bbtrain.training.run import run_lesson
-from bbtrain.training.supervisor import PAGE_FILE
+from bbtrain.training.supervisor import PAGE_FILE, Budget
+
+VAL_FRAMES_A_MINUTE, FEWEST_VAL_FRAMES, MOST_VAL_FRAMES = 4, 10, 40
 
 
 def run(config: DictConfig) -> None:
@@ -62,7 +64,7 @@ def train(config: DictConfig) -> list[Dataset]:
         lesson_settings = KeypointSettings(
             **plain(config.batch),
             learning_rate=config.learning_rate,
-            val_frames=config.val_frames,
+            val_frames=config.val_frames or _affordable_frames(job.budget),
             augmentation=augmentation_from(config, corpus),
         )
         spans = [span for part in validation for span in part]
@@ -70,6 +72,13 @@ def train(config: DictConfig) -> list[Dataset]:
 
     run_lesson(job, datasets, make_lesson)
     return datasets
+
+
+def _affordable_frames(budget: Budget) -> int:
+    """Whole frames are slow to validate on, and must not eat a short run's minutes."""
+    if budget.steps is not None:
+        return MOST_VAL_FRAMES
+    return min(MOST_VAL_FRAMES, max(FEWEST_VAL_FRAMES, round(VAL_FRAMES_A_MINUTE * budget.minutes)))
 
 
 def _finder_settings(detector: DictConfig) -> dict[str, Any]:
