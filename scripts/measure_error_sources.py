@@ -1,4 +1,4 @@
-"""Which of a detector's errors cost depth: the filter again, with some of them replaced by the labels' truth.
+"""Which of a detector's errors cost depth: the filter again, with some of them shrunk or removed.
 
 The last rows bound what better corners could gain, and so what fine-tuning could. It runs on the train and
 val splits, which the model should not have learned from. Crops are cut around the labels with a tracker's
@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from bbtrain.datasets.augment import Augmentation
 from bbtrain.datasets.clips import finetuning_spans, labelled_reels
@@ -19,8 +20,8 @@ from bbtrain.detectors.losses import Shape
 from bbtrain.detectors.model import load_model
 from bbtrain.evaluation.depth import nide
 from bbtrain.evaluation.tracking import SETTLING_SECONDS, STARTS
-from bbtrain.filters.bank.sighting import align
 from bbtrain.filters.interface import Estimator, Measurement
+from bbtrain.filters.kalman import apply
 from bbtrain.filters.registry import build_estimator
 from bbtrain.filters.sequence import run_filter
 from bbtrain.training.clips import Clips, film, observe, side_by_side
@@ -34,32 +35,59 @@ class Labels(RefinerHeads):
         return Shape(corners, torch.ones_like(corners), sides.log()), corners.new_zeros(())
 
 
+def sight_axes(true: Measurement) -> Tensor:
+    """Rows: level across the line of sight, up across it, and along it."""
+    ray = normalize(true.position, dim=-1)
+    level = normalize(torch.linalg.cross(ray, ray.new_tensor([0, 0, 1]).expand_as(ray)), dim=-1)
+    return torch.stack([level, torch.linalg.cross(level, ray), ray], -2)
+
+
+def as_seen(measurement: Measurement, axes: Tensor) -> Tensor:
+    """Bearing (two angles), log range, and the z axis's lean across and towards the camera.
+
+    Errors differ so much between these that they can only be moved to another frame in this form.
+    """
+    (x, y, z), (across, up, along) = (
+        apply(axes, vector).unbind(-1) for vector in (measurement.position, measurement.rotation[..., 2])
+    )
+    reach = z / measurement.sides.norm(dim=-1)
+    return torch.stack([x / z, y / z, reach.log(), across.atan2(up), along.clamp(-1, 1).asin()], -1)
+
+
+def seen_as(numbers: Tensor, axes: Tensor, like: Measurement) -> Measurement:
+    """The inverse of `as_seen`, with the heading, sides and covariance of `like`."""
+    x, y, log_range, lean, pitch = numbers.unbind(-1)
+    reach = log_range.exp() * like.sides.norm(dim=-1)
+    position = apply(axes.mT, torch.stack([x, y, torch.ones_like(x)], -1) * reach[..., None])
+    up = apply(axes.mT, torch.stack([lean.sin() * pitch.cos(), lean.cos() * pitch.cos(), pitch.sin()], -1))
+    left = normalize(torch.linalg.cross(up, like.rotation[..., 0]), dim=-1)
+    return like._replace(
+        position=position, rotation=torch.stack([torch.linalg.cross(left, up), left, up], -1)
+    )
+
+
 def variants(found: Measurement, true: Measurement, lengths: list[int], seed: int) -> dict[str, Measurement]:
-    """All but the last keep the detector's covariance, so that the filter is as wary as before."""
-    flat = (part.flatten(0, 1) for part in (found.rotation, found.sides, true.rotation[..., 0]))
-    rotation, sides = (part.unflatten(0, found.dt.shape) for part in align(*flat))
-    position = found.position * (true.sides.norm(dim=-1) / sides.norm(dim=-1))[..., None]
-    truth = true._replace(covariance=found.covariance, misfit=found.misfit)
+    axes = sight_axes(true)
+    truth = as_seen(true, axes)
+    errors = as_seen(found, axes) - truth
+
+    def erring(by: Tensor, sigma: float = 1.0) -> Measurement:
+        return seen_as(truth + by, axes, found)._replace(covariance=found.covariance * sigma**2)
 
     rng, frames = np.random.default_rng(seed), len(found.dt)
     orders = np.array([np.r_[rng.permutation(length), length:frames] for length in lengths]).T
-    elsewhen = torch.from_numpy(orders), torch.arange(len(lengths))
-    reach = true.position.norm(dim=-1, keepdim=True)
-    stretch = position.norm(dim=-1, keepdim=True) / reach
-    aside = position / stretch - true.position
-    shuffled = truth._replace(
-        position=(true.position + aside[elsewhen]) * stretch[elsewhen],
-        rotation=(rotation @ true.rotation.mT)[elsewhen] @ true.rotation,
-    )
+    # Each error keeps its size against the detector's own uncertainty.
+    sigma = found.covariance[..., 3:, 3:].diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True).sqrt()
+    shuffled = (errors / sigma)[torch.from_numpy(orders), torch.arange(len(lengths))] * sigma
     return {
         "as detected": found,
-        "errors shuffled in time": shuffled,
-        "true position and sides": truth._replace(rotation=rotation),
-        "true attitude": found._replace(rotation=true.rotation),
-        "all true": truth,
-        "all true, and trusted": true._replace(
-            covariance=found.covariance / 100, misfit=torch.ones_like(found.misfit)
-        ),
+        "errors shuffled in time": erring(shuffled),
+        "true position": erring(errors * torch.tensor([0, 0, 0, 1, 1])),
+        "true tilt": erring(errors * torch.tensor([1, 1, 1, 0, 0])),
+        "errors and sigma less by a fifth": erring(0.8 * errors, 0.8),
+        "errors and sigma halved": erring(0.5 * errors, 0.5),
+        # With a misfit of one, the filter no longer takes the corners to err together.
+        "all true, and trusted": erring(0 * errors, 0.1)._replace(misfit=torch.ones_like(found.misfit)),
     }
 
 
