@@ -24,7 +24,7 @@ from bbtrain.training.supervisor import PAGE_FILE
 
 def run(config: DictConfig) -> None:
     job = run_from(config, began=time.monotonic())
-    require_at_least(config, {"noise_steps": 1, "photographs": 1})
+    require_at_least(config, {"noise_steps": 1, "photographs": 1, "control_learning_rate": 0})
     if job.hardware.devices * job.hardware.nodes > 1 or config.learn == "noise":
         raise InputError(
             "the ladder runs on one device, with learn=heads or learn=all; sweep seed= to use more"
@@ -41,7 +41,7 @@ def run(config: DictConfig) -> None:
             {key: config[key] for key in ("data", "minutes", "steps", "augment", "hardware", "wandb")}
         )
         keys.refine, keys.image_size = model.detector.refiner is not None, model.detector.image_size
-        keys.learning_rate = config.learning_rate
+        keys.learning_rate = config.control_learning_rate
         if keys.refine:
             keys.batch.windows = 0
         train.train(keys)

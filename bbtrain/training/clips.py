@@ -98,11 +98,8 @@ def side_by_side(clips: Sequence[Clips]) -> Clips:
     )
 
 
-def observe(heads: Heads, clips: Clips, steady: bool = False) -> tuple[Measurement, Tensor]:
-    """Head and lift over a batch: the filter's measurements, and the keypoint loss.
-
-    With `steady`, no clip's gradient is much larger than the typical one's.
-    """
+def observe(heads: Heads, clips: Clips) -> tuple[Measurement, Tensor]:
+    """Head and lift over a batch: the filter's measurements, and the keypoint loss."""
     flat = Clips(*(field.flatten(0, 1) for field in clips))
     if flat.kept.dtype == torch.uint8:
         chunks = zip(flat.kept.split(CHUNK), flat.class_index.split(CHUNK), strict=True)
@@ -113,21 +110,12 @@ def observe(heads: Heads, clips: Clips, steady: bool = False) -> tuple[Measureme
     shape, anchor = heads.shape(kept, flat.corners, flat.sides, flat.class_index)
     with torch.autocast(kept.device.type, enabled=False):
         numbers = torch.cat([part.flatten(1) for part in shape], 1).double().unflatten(0, clips.dt.shape)
-        if steady and numbers.requires_grad:
-            numbers.register_hook(_limit_each_clip)
         corners, sigma = numbers[..., :32].unflatten(-1, (2, 8, 2)).unbind(-3)
         sides = Shape(corners, sigma, numbers[..., 32:]).sides
         scale = (clips.focal * heads.crop_size)[..., None, None]
         flat_corners = (corners - (heads.crop_size - 1) / 2) / scale
         lifted = lift_pixels(Camera(None, None, 1, 1, 0, 0), flat_corners, sigma / scale, sides)
         return measure(lifted, sides, clips.world_from_view, clips.dt, clips.seen), anchor
-
-
-def _limit_each_clip(gradient: Float[Tensor, "time clips numbers"]) -> Tensor:
-    """Where the size is barely observable, the depth hangs on the corners with enormous slopes."""
-    gradient = gradient.nan_to_num(0, 0, 0)
-    norms = gradient.norm(dim=(0, 2), keepdim=True)
-    return gradient * (2 * norms.quantile(0.5) / norms.clamp(min=1e-30)).clamp(max=1)
 
 
 class ClipBatches(torch.utils.data.Dataset):

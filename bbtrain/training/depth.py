@@ -13,17 +13,15 @@ from bbtrain.datasets.clips import Reel
 from bbtrain.detectors.detector import Detector
 from bbtrain.detectors.model import Model
 from bbtrain.evaluation.graphs import EstimatorFactory, estimators_for
-from bbtrain.filters.fitting import depth_loss
+from bbtrain.filters.fitting import steady_depth_loss
 from bbtrain.filters.interface import Estimator
-from bbtrain.filters.sequence import run_filter
 from bbtrain.training.clips import ClipBatches, Clips, film, observe
 from bbtrain.training.heads import heads_of
 from bbtrain.training.lesson import Lesson, Verdict
 from bbtrain.training.optimiser import parameter_groups
 from bbtrain.training.rehearsal import Rehearsal
 
-# On the logarithms of the noise settings. A fit of the noise alone has few steps, and may have far to go.
-NOISE_RATE, LONE_NOISE_RATE = 0.1, 0.25
+NOISE_RATE = 0.2  # On the logarithms of the noise settings.
 MOST_TAKES = 8
 
 
@@ -85,11 +83,16 @@ class DepthLesson(Lesson):
     def losses(self, batch: dict[str, tuple[Clips, Tensor]]) -> dict[str, Tensor]:
         settings, losses = self.settings, {}
         for motion, (clips, guess) in batch.items():
-            measurements, anchor = observe(self.heads, clips, steady=True)
-            spread = torch.full_like(guess, settings.size_spread)
-            estimate = run_filter(self._estimator(motion), measurements, guess, spread, settings.truncate)
-            counted = clips.depth.isfinite() & estimate.depth.isfinite()
-            losses[f"{motion}_depth"] = depth_loss(estimate, clips.depth, counted, settings.honesty)
+            measurements, anchor = observe(self.heads, clips)
+            start = guess, torch.full_like(guess, settings.size_spread)
+            losses[f"{motion}_depth"] = steady_depth_loss(
+                self._estimator(motion),
+                measurements,
+                clips.depth,
+                *start,
+                settings.honesty,
+                settings.truncate,
+            )
             losses[f"{motion}_keypoints"] = settings.anchor * anchor
         # Distributed training wants a gradient for every weight, also those that no clip reaches.
         idle = (
@@ -101,8 +104,7 @@ class DepthLesson(Lesson):
         return {name: loss + idle for name, loss in losses.items()}
 
     def parameter_groups(self) -> list[dict[str, Any]]:
-        rate = LONE_NOISE_RATE if self.settings.learn == "noise" else NOISE_RATE
-        noise = {"params": list(self.estimators.parameters()), "lr": rate, "betas": (0.7, 0.95)}
+        noise = {"params": list(self.estimators.parameters()), "lr": NOISE_RATE, "betas": (0.7, 0.95)}
         return [noise, *parameter_groups(self.detector, self.settings.learning_rate, backbone_share=0.3)]
 
     def judge(self) -> Verdict:
