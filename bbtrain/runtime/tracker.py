@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -18,6 +18,7 @@ from .assignment import assign
 from .association import Shapes, moved_like, pairing_costs
 from .detections import Detections
 from .engine import Engine, Estimate, Lifted, Observation, State, check_range
+from .fading import Moment, Past
 from .faults import StreamGuard
 
 FRAMES_TO_CONFIRM = 3
@@ -96,6 +97,8 @@ class _Target:
     age: float = 0.0
     unseen_for: float = 0.0
     denials: int = 0  # By the finder, less the times that it backed the track.
+    past: Past = field(default_factory=Past)
+    drift: np.ndarray | None = None  # Of the shape, in lengths a second, while it coasts after fading.
 
     @property
     def confirmed(self) -> bool:
@@ -118,7 +121,7 @@ class Tracker:
         self._guard = StreamGuard(camera, self.settings.coast)
         self._targets: list[_Target] = []
         self._births = 0
-        self._since_finder = math.inf
+        self._clock, self._since_finder = 0.0, math.inf
         self._pose, self._pose_known = np.eye(4), False
 
     def update(
@@ -129,7 +132,7 @@ class Tracker:
         image, pose = self._guard.picture(image), self._guard.pose(world_from_camera)
         if dt > self.settings.coast:
             self._targets = []
-        self._since_finder += dt
+        self._clock, self._since_finder = self._clock + dt, self._since_finder + dt
         predictions = self._predict(dt, pose)
 
         found = Detections.none() if image is None else self._look(image)
@@ -140,8 +143,10 @@ class Tracker:
         for index, row in pairs.items():
             target = self._targets[index]
             target.shape, target.corners = _row(shapes, row), found.corners[row]
-            target.detection = self._detection(found, lifted, row)
+            target.detection, target.drift = self._detection(found, lifted, row), None
         self._correct(dt, predictions)
+        if self._pose_known:
+            self._undo_fading()
         self._retire(dt, looked=image is not None)
         for row in self._newcomers(found, list(pairs.values())):
             self._start(found, lifted, shapes, row)
@@ -158,7 +163,9 @@ class Tracker:
         predictions = self._step(self._targets, dt)
         for target, (prediction, _) in zip(self._targets, predictions, strict=True):
             position, rotation, sides = target.shape
-            if steady:
+            if steady and target.drift is not None:
+                target.shape = Shapes(position + dt * target.drift, rotation, sides)
+            elif steady:
                 move = target.estimate.normalised_position[0], prediction.normalised_position[0]
                 target.shape = Shapes(moved_like(position[0], *move)[None], rotation, sides)
             else:  # Without the camera's motion, the best guess is the same place in the picture.
@@ -194,7 +201,8 @@ class Tracker:
 
     def _follow(self, image: np.ndarray) -> tuple[Detections, list[int]]:
         """What the refiner finds at the predictions, and the indices of the targets that it holds."""
-        in_view = [index for index, target in enumerate(self._targets) if target.in_view]
+        # The refiner readily sees an object in whatever hides one, so a faded track waits for the finder.
+        in_view = [index for index, each in enumerate(self._targets) if each.in_view and each.drift is None]
         if self.engine.crop_size is None or not in_view:
             return Detections.none(), []
         aims = np.array([self._targets[index].corners for index in in_view])
@@ -240,6 +248,17 @@ class Tracker:
                 target.estimate, target.state = prediction
         for target, corrected in zip(measured, self._step(measured, dt), strict=True):
             target.estimate, target.state = corrected
+
+    def _undo_fading(self) -> None:
+        """A track that was just lost, and had faded, coasts from before that."""
+        for target in self._targets:
+            if target.detection is not None:
+                target.past.note(Moment(self._clock, target.state, target.shape))
+            elif not target.unseen_for and (sound := target.past.before_fading(target.shape)):
+                then, target.drift = sound
+                elapsed, target.state = self._clock - then.time, then.state
+                ((target.estimate, target.state),) = self._step([target], elapsed)
+                target.shape = then.shape._replace(position=then.shape.position + elapsed * target.drift)
 
     def _step(self, targets: list[_Target], dt: float) -> list[tuple[Estimate, State]]:
         """One batched step of each motion's filter."""

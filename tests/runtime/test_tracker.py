@@ -92,6 +92,21 @@ def test_a_track_coasts_through_an_occlusion_and_dies_after_a_long_one(monkeypat
     assert history[70] and not history[76]
 
 
+def test_an_object_that_slides_behind_an_edge_keeps_its_identity_and_its_depth(monkeypatch):
+    def seems(time):
+        """The part that still shows passes for the whole, further off."""
+        stretch = 1 + 8 * (time - 1.2) ** 2 * (1.2 < time < 1.6)
+        return stretch * np.array([5, time - 2, -1])
+
+    world = TrueWorld([Actor(seems, class_index=1, shows=lambda time: not 1.55 < time < 2.9)])
+    history = run(
+        world, Tracker(world.engine(monkeypatch), world.camera, TrackerSettings(size=SIDES[0])), 3.3
+    )
+
+    assert identities(history) == {0} and history[-1][0].detection is not None
+    assert np.linalg.norm(history[50][0].position - seems(2.5)) < 0.5
+
+
 @pytest.mark.parametrize("refiner", [True, False])
 def test_identities_survive_a_crossing_in_which_one_hides_the_other(monkeypatch, refiner):
     near = Actor(lambda time: [5, 1.5 - time, -1])
