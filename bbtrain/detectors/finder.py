@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int, UInt8
 from torch import Tensor, nn
 
 from bbtrain.datasets.batches import IGNORE_STRIDE, Windows
-from bbtrain.detectors.losses import Shape, best_order, shape_loss
+from bbtrain.detectors.losses import Shape, best_order, voter_loss
 from bbtrain.formats.cuboid import ObjectClass
 
 MOST_VOTES = 384
@@ -103,7 +103,7 @@ class Finder(nn.Module, ABC):
         shape = self.head(cells.features[image, cell], cells.places[cell])
         symmetry = self.symmetry[windows.class_index[label]]
         corners, sides = best_order(shape.corners, windows.corners[label], windows.sides[label], symmetry)
-        return shape_loss(shape, corners, sides).sum() / max(len(cell), 1), shape.corners, corners
+        return voter_loss(shape, corners, sides).sum() / max(len(cell), 1), shape.corners, corners
 
 
 def agreement(votes: Votes, shape: Shape) -> tuple[Bool[Tensor, "*batch v v"], Bool[Tensor, "*batch v v"]]:

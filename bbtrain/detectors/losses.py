@@ -4,12 +4,14 @@ import math
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from bbtrain.formats.cuboid import equal_orders
 
 RATIO_WEIGHT = 3.0
+OUTLINE_WEIGHT = 2.0
+FAR = 1e6  # Pixels.
 
 
 class Shape(NamedTuple):
@@ -55,11 +57,30 @@ def shape_loss(
     Corners and sides that the label lacks (NaN) teach nothing.
     """
     known = corners.isfinite()
-    extent = corners.nan_to_num(-math.inf).amax(-2) - corners.nan_to_num(math.inf).amin(-2)
-    size = extent.norm(dim=-1).clamp(1, 1e6)[..., None, None]
+    size = _outline(corners, known)[1][..., None, None]
     miss = (shape.corners - corners.nan_to_num()).abs()
     surprise = math.sqrt(2) * miss / shape.sigma + (shape.sigma / size).log()
     corner_loss = (surprise * known).sum((-1, -2)) / known.sum((-1, -2)).clamp(min=1)
     stretch = shape.log_sides - sides.nan_to_num(1.0).log()
     ratio_loss = (stretch - stretch.mean(-1, keepdim=True)).abs().mean(-1) * sides.isfinite().all(-1)
     return corner_loss + RATIO_WEIGHT * ratio_loss
+
+
+def voter_loss(
+    shape: Shape, corners: Float[Tensor, "*batch 8 2"], sides: Float[Tensor, "*batch 3"]
+) -> Float[Tensor, "*batch"]:
+    """`shape_loss`, plus the error of the corners' bounding rectangle, for a head that has but one opinion.
+
+    Unsure which end is the front, such a head would put every corner in the middle, and so aim no refiner.
+    """
+    known = corners.isfinite()
+    (found, _), (true, size) = _outline(shape.corners, known), _outline(corners, known)
+    return shape_loss(shape, corners, sides) + OUTLINE_WEIGHT * (found - true).abs().sum(-1) / size
+
+
+def _outline(
+    corners: Float[Tensor, "*batch 8 2"], known: Bool[Tensor, "*batch 8 2"]
+) -> tuple[Float[Tensor, "*batch 4"], Float[Tensor, "*batch"]]:
+    """The known corners' bounding rectangle, and its diagonal."""
+    low, high = corners.where(known, FAR).amin(-2), corners.where(known, -FAR).amax(-2)
+    return torch.cat([low, high], -1), (high - low).norm(dim=-1).clamp(1, FAR)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from bbtrain.datasets.clips import Reel
 from bbtrain.detectors.detector import Detector
 from bbtrain.detectors.finder import Finder, agreement, pool
-from bbtrain.detectors.losses import Shape, best_order, shape_loss
+from bbtrain.detectors.losses import Shape, best_order, voter_loss
 from bbtrain.detectors.refiner import Refiner, opinion_loss
 from bbtrain.runtime.views import Views, finder_scale
 
@@ -103,7 +103,7 @@ class FinderHeads(Heads):
             pooled = pool(self.network.head(kept[..., :-4], kept[..., -4:-1]), kept[:, None, :, -1])
         shape = Shape(*(part[:, 0] for part in pooled))
         label = best_order(shape.corners, corners, sides, self.network.symmetry[class_index])
-        return shape, shape_loss(shape, *label).mean()
+        return shape, voter_loss(shape, *label).mean()
 
 
 def heads_of(detector: Detector) -> Heads:

@@ -6,7 +6,7 @@ from bbtrain.datasets.batches import Windows
 from bbtrain.detectors import backbone
 from bbtrain.detectors.detector import build_detector, carried_over
 from bbtrain.detectors.finder import Votes, agreement, cell_places, ignored_cells, pool
-from bbtrain.detectors.losses import Shape, best_order, shape_loss
+from bbtrain.detectors.losses import Shape, best_order, shape_loss, voter_loss
 from bbtrain.detectors.model import Model, load_model, save_model
 from bbtrain.detectors.pyramid import STRIDES, assign
 from bbtrain.detectors.refiner import RefinerHead, opinion_loss
@@ -63,10 +63,22 @@ def test_the_loss_is_least_at_the_true_standard_deviation():
     assert sigmas[np.argmin(losses)] == 2
 
 
+def test_a_voter_that_cannot_tell_front_from_back_does_better_to_choose_than_to_shrink():
+    either_way = 50 * OUTLINE[torch.as_tensor(equal_orders(2)[0])]
+    chosen, shrunken = (
+        Shape(found.expand(2, 8, 2), torch.full((2, 8, 2), 10.0), SIDES.log())
+        for found in (either_way[0], either_way.mean(0))
+    )
+    assert shape_loss(chosen, either_way, SIDES).mean() == pytest.approx(
+        shape_loss(shrunken, either_way, SIDES).mean()
+    )
+    assert voter_loss(chosen, either_way, SIDES).mean() < voter_loss(shrunken, either_way, SIDES).mean() - 1
+
+
 def test_unclicked_corners_teach_nothing():
     corners, found = 50 * OUTLINE[None], torch.zeros(1, 8, 2, requires_grad=True)
     corners[0, 3] = torch.nan
-    shape_loss(Shape(found, torch.ones(1, 8, 2), SIDES), corners, SIDES * torch.nan).sum().backward()
+    voter_loss(Shape(found, torch.ones(1, 8, 2), SIDES), corners, SIDES * torch.nan).sum().backward()
     assert (found.grad[0].abs().sum(-1) > 0).tolist() == [k != 3 for k in range(8)]
 
 
