@@ -190,13 +190,15 @@ class Tracker:
         self.finder_runs += 1
         found = detections.find(self.engine, image, BACKING_SHARE * self._min_score)
         overlaps = found.overlaps(followed)
-        for index, overlap in zip(held, overlaps.max(axis=0, initial=0), strict=True):
-            target = self._targets[index]
-            target.denials = max(target.denials + (-1 if overlap > BACKING_IOU else 1), -MOST_CREDIT)
         unexplained = overlaps.max(axis=1, initial=0) <= detections.SAME_OBJECT_IOU
         found = found.rows(unexplained & (found.score >= self._min_score))
         found = detections.sharpen(self.engine, image, self._guard.camera, found)
         found = found.rows(found.score >= self._min_score)
+        # A box too rough to match backs a track all the same, if the refiner draws it there.
+        backings = np.vstack([overlaps, found.overlaps(followed)]).max(axis=0, initial=0) > BACKING_IOU
+        for index, backed in zip(held, backings, strict=True):
+            target = self._targets[index]
+            target.denials = max(target.denials + (-1 if backed else 1), -MOST_CREDIT)
         return detections.distinct(Detections.joined([followed, found]))
 
     def _follow(self, image: np.ndarray) -> tuple[Detections, list[int]]:

@@ -72,6 +72,21 @@ def test_a_track_that_the_finder_keeps_denying_ends(monkeypatch):
     assert [index for index, tracks in enumerate(history) if tracks] == list(range(2, 12))
 
 
+def test_a_finders_sliver_of_a_box_backs_the_track_that_it_is_refined_to(monkeypatch):
+    world = TrueWorld([Actor(hovering)])
+    engine = world.engine(monkeypatch)
+    finder = engine.graphs["finder"]
+
+    def slivers(image):
+        score, class_index, corners, *rest = finder(image)
+        corners[..., 1] = 0.1 * corners[..., 1] + 0.9 * corners[..., 1].mean()
+        return [score, class_index, corners, *rest]
+
+    engine.graphs["finder"] = slivers
+    history = run(world, Tracker(engine, world.camera, TrackerSettings(find_interval=0.18)), 1.0)
+    assert all(history[2:]) and identities(history) == {0}
+
+
 def test_a_flicker_is_never_reported(monkeypatch):
     world = TrueWorld([Actor(hovering, shows=lambda time: round(time * FPS) % 4 < 2)])
     tracker = Tracker(world.engine(monkeypatch), world.camera, TrackerSettings(find_interval=0))
