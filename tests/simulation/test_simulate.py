@@ -39,7 +39,8 @@ def flights(tmp_path):
 @pytest.mark.parametrize("name", ["drones", "cars", "drone_looks", "car_looks", "crossing"])
 def test_labels_made_from_the_recordings_match_their_truth(cli, tmp_path, name):
     keys = TINY | {"scene.test": 1, "scene.fps": 8, "scene.moving_camera": 0.7, "scene.distorted": 0.7}
-    assert cli("simulate", scene=name, out=tmp_path / "takes", **keys, **{"scene.dropouts": 0}).code == 0
+    keys |= {"scene.dropouts": 0, "scene.crowding": 0}  # What is lost or hidden is rightly left unlabelled.
+    assert cli("simulate", scene=name, out=tmp_path / "takes", **keys).code == 0
     labelled = cli("label", recording=tmp_path / "takes", out=tmp_path / "data")
     assert labelled.code == 0 and "warning" not in labelled.err
     dataset = Dataset.open(tmp_path / "data")

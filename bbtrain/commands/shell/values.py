@@ -27,7 +27,7 @@ NUMBER_KEYS = {
     "square_size",
     "marker_size",
 }
-WHOLE_KEYS = {"seed", "steps", "workers", "image_size", "truncate", "squares"}
+WHOLE_KEYS = {"seed", "steps", "workers", "image_size", "truncate", "squares", "val_frames"}
 SWITCH_KEYS = {"mirror"}
 LIST_KEYS = {"data", "metric", "squares"}
 PER_CLASS_KEYS = {"size"}
