@@ -12,8 +12,12 @@ from typing import Any
 
 from ..formats.camera_info import read_camera_info
 from ..formats.camera_path import camera_path
+from ..formats.columns import Columns
+from ..formats.cuboid_table import POSITION, QUATERNION
 from ..formats.errors import InputError
-from ..formats.tum import read_tum
+from ..formats.table import Table
+from ..formats.trajectory import Trajectory
+from ..formats.tum import tum_trajectory
 from ..formats.yaml_file import numbers_in
 from .bundle import load_bundle
 from .job import open_source, track_source
@@ -26,8 +30,8 @@ KEYS = {
     "out": "the folder to write",
     "timestamps": "a list of the frames' times",
     "fps": "or their steady rate",
-    "poses": "a TUM log of the camera, or of the body that carries it; without it the camera is still",
-    "body": "accepted and unused: a TUM log has one body",
+    "poses": "a TUM log or a frames.csv, of the camera or the body that carries it; else the camera is still",
+    "body": "accepted and unused: such a log has one body",
     "up": "the log's vertical axis: z (the default), y or -z",
     "clock_offset": "log time minus frame time, in seconds",
     "mount": "a calibration.yaml: body_from_camera, or world_from_camera without poses=",
@@ -74,13 +78,22 @@ def _track(keys: dict[str, str], bundle: Path) -> int:
     if overlay is None:
         raise InputError(f"overlay= takes true or false, not '{keys['overlay']}'.")
     camera = read_camera_info(Path(keys["camera"]))
-    trajectory = read_tum(Path(keys["poses"])) if "poses" in keys else None
+    trajectory = _read_poses(Path(keys["poses"])) if "poses" in keys else None
     poses = camera_path(trajectory, keys.get("up", "z"), number("clock_offset"), path("mount"))
     tracker = Tracker(load_bundle(path("model") or bundle, keys.get("device", "auto")), camera, settings)
     frames = open_source(keys["source"], camera, path("timestamps"), number("fps"))
     outcome = track_source(tracker, frames, poses, Path(keys["out"]), overlay)
     print(outcome, *(f"Wrote {file}" for file in outcome.wrote), sep="\n")
     return 130 if outcome.interrupted else 0
+
+
+def _read_poses(path: Path) -> Trajectory:
+    """A dataset's frames.csv, or else a TUM log."""
+    table, names = Table(path), ("t", *POSITION, *QUATERNION)
+    if not table.find(lambda cells: "image" in cells):
+        return tum_trajectory(table)
+    values = Columns(path, numbers=names, required=names).numbers(*names)
+    return Trajectory.from_samples(values[:, 0], values[:, 1:4], values[:, 4:])
 
 
 def _read_keys(words: list[str]) -> dict[str, str]:

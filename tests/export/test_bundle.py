@@ -80,6 +80,13 @@ def test_the_script_needs_four_packages_and_tracks_as_the_command_does(bundle, f
     assert sum(1 for _ in iter(video.grab, False)) == FRAMES - 1
 
 
+def test_the_script_reads_a_tum_log_as_it_does_a_datasets_frames(bundle, footage, tmp_path):
+    for name, poses in {"tum": footage["poses"], "listed": footage["source"].parent / "frames.csv"}.items():
+        subprocess.run(script(bundle, **footage | {"poses": poses}, out=tmp_path / name), check=True)
+    logged, listed = (read_tracks(tmp_path / name / "tracks.csv").position for name in ("tum", "listed"))
+    assert logged == pytest.approx(listed, rel=1e-3, abs=1e-3)
+
+
 def test_the_bundle_tracks_as_torch_does(bundle, footage, cli, tmp_path):
     cli("track", model=bundle, **footage, out=tmp_path)
     tracker, depths = Tracker(torch_engine(dot_detector(), SIZE_BANK), FISHEYE), []
