@@ -39,6 +39,8 @@ def run(config: DictConfig) -> None:
         tracks_page(tracks, config.estimator.name).write(folder / "report.html")
     sized = len(np.unique(tracks.track[tracks.observable]))
     print(f"Motion fixed the size of {sized} of {len(np.unique(tracks.track))} tracks.")
+    if not sized and not config.motion and not trained:
+        print("If these are multicopters, give motion=multicopter: their tilt then shows their size.")
     announce([out / "tracks.csv", out / "report.html"])
 
 
