@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int, UInt8
 from torch import Tensor, nn
 
 from bbtrain.datasets.batches import IGNORE_STRIDE, Windows
-from bbtrain.detectors.losses import Shape, best_order, voter_loss
+from bbtrain.detectors.losses import Shape, best_order, known_bounds, voter_loss
 from bbtrain.formats.cuboid import ObjectClass
 
 MOST_VOTES = 384
@@ -158,7 +158,7 @@ def visible_boxes(
     windows: Windows,
 ) -> tuple[Float[Tensor, "batch objects 4"], Float[Tensor, "batch objects"], Bool[Tensor, "batch objects"]]:
     """Each object's rectangle cut to its window, its uncut size, and whether enough of it shows."""
-    low, high = windows.corners.nan_to_num(1e6).amin(-2), windows.corners.nan_to_num(-1e6).amax(-2)
+    low, high = known_bounds(windows.corners, ~windows.corners.isnan())
     extent, side = (high - low).clamp(min=1e-3), windows.images.shape[1]
     low, high = low.clamp(0, side - 1), high.clamp(0, side - 1)
     shown = (high - low).clamp(min=0).prod(-1) / extent.prod(-1).clamp(max=side**2)

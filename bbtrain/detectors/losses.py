@@ -82,5 +82,12 @@ def _outline(
     corners: Float[Tensor, "*batch 8 2"], known: Bool[Tensor, "*batch 8 2"]
 ) -> tuple[Float[Tensor, "*batch 4"], Float[Tensor, "*batch"]]:
     """The known corners' bounding rectangle, and its diagonal."""
-    low, high = corners.where(known, FAR).amin(-2), corners.where(known, -FAR).amax(-2)
+    low, high = known_bounds(corners, known)
     return torch.cat([low, high], -1), (high - low).norm(dim=-1).clamp(1, FAR)
+
+
+def known_bounds(
+    corners: Float[Tensor, "*batch 8 2"], known: Bool[Tensor, "*batch 8 2"]
+) -> tuple[Float[Tensor, "*batch 2"], Float[Tensor, "*batch 2"]]:
+    """The least and the greatest known coordinates. Where none is known, they are FAR and -FAR."""
+    return corners.where(known, FAR).amin(-2), corners.where(known, -FAR).amax(-2)

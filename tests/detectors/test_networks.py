@@ -75,10 +75,11 @@ def test_a_voter_that_cannot_tell_front_from_back_does_better_to_choose_than_to_
     assert voter_loss(chosen, either_way, SIDES).mean() < voter_loss(shrunken, either_way, SIDES).mean() - 1
 
 
-def test_unclicked_corners_teach_nothing():
+@pytest.mark.parametrize("loss", [shape_loss, voter_loss])
+def test_unclicked_corners_teach_nothing(loss):
     corners, found = 50 * OUTLINE[None], torch.zeros(1, 8, 2, requires_grad=True)
     corners[0, 3] = torch.nan
-    voter_loss(Shape(found, torch.ones(1, 8, 2), SIDES), corners, SIDES * torch.nan).sum().backward()
+    loss(Shape(found, torch.ones(1, 8, 2), SIDES), corners, SIDES * torch.nan).sum().backward()
     assert (found.grad[0].abs().sum(-1) > 0).tolist() == [k != 3 for k in range(8)]
 
 
