@@ -1,5 +1,6 @@
 """bbtrain import"""
 
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from bbtrain.datasets.importers.bop import open_bop
 from bbtrain.datasets.importers.convert import Choices, convert
 from bbtrain.datasets.importers.kitti import open_kitti_object, open_kitti_tracking
 from bbtrain.datasets.importers.source import Source
+from bbtrain.datasets.importers.video import VideoSettings, open_video
 from bbtrain.datasets.importers.yolo_pose import open_yolo_pose
 from bbtrain.formats.calibrations import read_camera
 from bbtrain.formats.errors import InputError
@@ -24,12 +26,15 @@ def run(config: DictConfig) -> None:
         exclude=list(map(str, keys["exclude"])),
         symmetry=keys["symmetry"],
         motion=keys["motion"],
+        every=keys["every"],
     )
     source, out = _open(config), Path(config.out)
     with staged_folder(out) as folder:
         tally = convert(source, folder, choices)
     print("Frames: " + ", ".join(f"{count} in {split}" for split, count in tally.frames.items()))
-    print("Labels: " + ", ".join(f"{count} {name}" for name, count in sorted(tally.labels.items())))
+    for title, counts in (("Labels", tally.labels), ("Boxes", tally.boxes)):
+        if counts:
+            print(f"{title}: " + ", ".join(f"{count} {name}" for name, count in sorted(counts.items())))
     print(f"Ignore regions: {tally.ignored}")
     announce([out], "train", data=out, out=Path("runs", out.resolve().name))
 
@@ -46,10 +51,18 @@ def _open(config: DictConfig) -> Source:
     source = Path(config.source)
     if not source.exists():
         raise InputError(f"{source} does not exist: check source=")
+    camera = None if config.camera is None else read_camera(Path(config.camera))
+    video = {
+        key.name: config[key.name] for key in fields(VideoSettings) if config[key.name] is not key.default
+    }
+    if config.format == "video":
+        paths = {key: Path(video[key]) for key in ("boxes", "timestamps") if key in video}
+        return open_video(source, camera, VideoSettings(**video | paths))
+    if video:
+        raise InputError(f"{min(video)}= is for format=video: leave it out")
     if config.format == "yolo_pose":
-        camera = None if config.camera is None else read_camera(Path(config.camera))
         return open_yolo_pose(source, camera, list(config.corner_order))
-    if config.camera is not None:
+    if camera is not None:
         raise InputError(f"{config.format} brings its own calibration: leave out camera=")
     if config.format == "bop":
         if not 0 <= config.min_visible <= 1:

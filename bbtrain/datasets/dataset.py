@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bbtrain.formats.box_table import BOX, Boxes, read_boxes
 from bbtrain.formats.camera import Camera
 from bbtrain.formats.camera_info import read_camera_info
 from bbtrain.formats.columns import Columns
@@ -20,7 +21,6 @@ from bbtrain.formats.yaml_file import check_version, numbers_in, read_yaml
 
 VERSION = 1
 INDEX = "dataset.yaml"
-BOX = ("left", "top", "right", "bottom")
 
 
 def stays_inside(name: str) -> bool:
@@ -65,12 +65,24 @@ class Sequence:
         return self._labels[1]
 
     @property
+    def boxes(self) -> Boxes:
+        """Objects that have a rectangle and no cuboid, sorted by frame."""
+        return self._boxes[0]
+
+    @property
+    def box_frames(self) -> np.ndarray:
+        return self._boxes[1]
+
+    @property
     def ignore_boxes(self) -> np.ndarray:
         """[K, 4] left, top, right, bottom, sorted by frame."""
         return self._ignored[0]
 
     def labels_in(self, frame: int) -> Cuboids:
         return self.labels[slice(*np.searchsorted(self.label_frames, [frame, frame + 1]))]
+
+    def boxes_in(self, frame: int) -> Boxes:
+        return self.boxes[slice(*np.searchsorted(self.box_frames, [frame, frame + 1]))]
 
     def ignore_in(self, frame: int) -> np.ndarray:
         boxes, frames = self._ignored
@@ -110,16 +122,24 @@ class Sequence:
     def _labels(self) -> tuple[Cuboids, np.ndarray]:
         path = self.folder / "labels.csv"
         labels = read_cuboids(path, required=("image", "class"))
-        if len(unknown := np.setdiff1d(labels.classes, self._class_names)):
-            raise InputError(
-                f"{path}: the class {str(unknown[0])!r} is not in {INDEX}: add it, or correct it"
-            )
+        self._check_classes(labels.classes, path)
         frames = self._frames_of(labels.image, path)
         labels.t = np.where(np.isnan(labels.t), self.times[frames], labels.t)
         if (np.diff(frames) < 0).any():
             order = np.argsort(frames, kind="stable")
             labels, frames = labels[order], frames[order]
         return labels, frames
+
+    @cached_property
+    def _boxes(self) -> tuple[Boxes, np.ndarray]:
+        path = self.folder / "boxes.csv"
+        if not path.exists():
+            return Boxes.empty(), np.empty(0, dtype=np.int64)
+        boxes = read_boxes(path)
+        self._check_classes(boxes.classes, path)
+        frames = self._frames_of(boxes.image, path)
+        order = np.argsort(frames, kind="stable")
+        return boxes[order], frames[order]
 
     @cached_property
     def _ignored(self) -> tuple[np.ndarray, np.ndarray]:
@@ -131,6 +151,12 @@ class Sequence:
         table.refuse(~(boxes[:, :2] <= boxes[:, 2:]), "a region needs left <= right and top <= bottom")
         order = np.argsort(frames, kind="stable")
         return boxes[order], frames[order]
+
+    def _check_classes(self, names: np.ndarray, path: Path) -> None:
+        if len(unknown := np.setdiff1d(names, self._class_names)):
+            raise InputError(
+                f"{path}: the class {str(unknown[0])!r} is not in {INDEX}: add it, or correct it"
+            )
 
     def _frames_of(self, names: np.ndarray, path: Path) -> np.ndarray:
         order = np.argsort(self.images)
@@ -181,7 +207,7 @@ class Dataset:
         """A hash of the index, the cameras and the tables. Pixels are not read."""
         digest = hashlib.sha256((self.root / INDEX).read_bytes())
         for name in self.sequence_names:
-            for table in ("camera.yaml", "frames.csv", "labels.csv", "ignore.csv"):
+            for table in ("camera.yaml", "frames.csv", "labels.csv", "ignore.csv", "boxes.csv"):
                 if (path := self.sequence(name).folder / table).is_file():
                     with path.open("rb") as file:
                         digest.update(hashlib.file_digest(file, "sha256").digest())

@@ -127,6 +127,7 @@ def _dataset(dataset: Dataset) -> Contents:
             "symmetry": kind.symmetry,
             "motion": kind.motion,
             "labels": len(sides),
+            "boxes": sum(int((s.boxes.classes == name).sum()) for s in sequences),
             "median_sides_m": np.median(known, axis=0).round(4).tolist() if len(known) else None,
         }
     summary = {
@@ -134,13 +135,15 @@ def _dataset(dataset: Dataset) -> Contents:
         "fingerprint": dataset.fingerprint(),
         "frames": sum(map(len, sequences)),
         "labels": sum(len(sequence.labels) for sequence in sequences),
+        "boxes": sum(len(sequence.boxes) for sequence in sequences),
         "classes": classes,
         "splits": dataset.splits,
         "sequences": {
             sequence.name: {
                 "frames": len(sequence),
                 "labels": len(sequence.labels),
-                "tracks": len(np.setdiff1d(sequence.labels.track, [-1])),
+                "boxes": len(sequence.boxes),
+                "tracks": len({*sequence.labels.track, *sequence.boxes.track} - {-1}),
                 "ignore_regions": len(sequence.ignore_boxes),
                 "frames_with_time": int(np.isfinite(sequence.times).sum()),
                 "frames_with_camera_pose": int(np.isfinite(sequence.world_from_camera[:, 0, 0]).sum()),

@@ -9,7 +9,8 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from bbtrain.datasets.dataset import BOX, INDEX, VERSION, stays_inside
+from bbtrain.datasets.dataset import INDEX, VERSION, stays_inside
+from bbtrain.formats.box_table import BOX, Boxes, BoxWriter
 from bbtrain.formats.camera import Camera
 from bbtrain.formats.camera_info import write_camera_info
 from bbtrain.formats.columns import EXACT, PIXELS, TEXT, ColumnWriter, split_columns
@@ -32,7 +33,8 @@ class SequenceWriter:
         self._frames = files.enter_context(ColumnWriter(folder / "frames.csv", formats))
         self._labels = files.enter_context(CuboidWriter(folder / "labels.csv", with_sigma=False))
         self._ignore: ColumnWriter | None = None
-        self._waiting: list[tuple[str, float, np.ndarray, Cuboids, np.ndarray]] = []
+        self._boxes: BoxWriter | None = None
+        self._waiting: list[tuple[str, float, np.ndarray, Cuboids, np.ndarray, Boxes | None]] = []
 
     def add_frame(
         self,
@@ -42,13 +44,14 @@ class SequenceWriter:
         world_from_camera: np.ndarray | None = None,
         labels: Cuboids | None = None,
         ignore: np.ndarray | None = None,
+        boxes: Boxes | None = None,
     ) -> None:
-        """Store pixels, a copy of a file, or encoded bytes. The labels take the frame's name and time."""
+        """Store pixels, a copy of a file, or encoded bytes. Labels and boxes take the frame's name."""
         self._store(image_name := image_name.strip(), image)
         labels = Cuboids.empty() if labels is None else labels
         pose = np.full((4, 4), np.nan) if world_from_camera is None else world_from_camera
-        boxes = np.reshape([] if ignore is None else ignore, (-1, 4))
-        self._waiting.append((image_name, np.nan if t is None else float(t), pose, labels, boxes))
+        regions = np.reshape([] if ignore is None else ignore, (-1, 4))
+        self._waiting.append((image_name, np.nan if t is None else float(t), pose, labels, regions, boxes))
         self.frame_count += 1
         self.label_count += len(labels)
         if len(self._waiting) == _FRAMES_AT_ONCE:
@@ -57,7 +60,7 @@ class SequenceWriter:
     def flush(self) -> None:
         if not self._waiting:
             return
-        *columns, labels, boxes = zip(*self._waiting, strict=True)
+        *columns, labels, regions, boxes = zip(*self._waiting, strict=True)
         names, times, poses = map(np.array, columns)
         self._waiting = []
         pose_columns = split_columns(
@@ -68,13 +71,17 @@ class SequenceWriter:
         self._labels.write(
             replace(Cuboids.concatenate(labels), image=names.repeat(counts), t=times.repeat(counts))
         )
-        if any(counts := [len(part) for part in boxes]):
+        if any(counts := [len(part) for part in regions]):
             if self._ignore is None:
                 formats = {"image": TEXT, **dict.fromkeys(BOX, PIXELS)}
                 self._ignore = self._files.enter_context(ColumnWriter(self.folder / "ignore.csv", formats))
             self._ignore.write_columns(
-                {"image": names.repeat(counts), **split_columns(BOX, np.vstack(boxes))}
+                {"image": names.repeat(counts), **split_columns(BOX, np.vstack(regions))}
             )
+        if any(counts := [len(part or ()) for part in boxes]):
+            if self._boxes is None:
+                self._boxes = self._files.enter_context(BoxWriter(self.folder / "boxes.csv"))
+            self._boxes.write(replace(Boxes.concatenate(filter(None, boxes)), image=names.repeat(counts)))
 
     def _store(self, name: str, image: np.ndarray | Path | bytes) -> None:
         path = self.folder / "images" / name

@@ -14,9 +14,9 @@ from bbtrain.formats.errors import InputError
 # A default of null or ??? shows no type, so these say what a key holds, in any verb and at any depth.
 PATH_KEYS = {
     "out", "path", "model", "data", "source", "camera", "poses", "camera_poses", "mount", "timestamps",
-    "detections", "recording", "backgrounds", "flights", "weights", "sweep", "experiment",
+    "detections", "recording", "backgrounds", "flights", "weights", "sweep", "experiment", "meshes", "boxes",
 }  # fmt: skip
-TEXT_KEYS = {"body", "topic", "split", "format", "name", "project", "metric", "plugin"}
+TEXT_KEYS = {"body", "topic", "split", "format", "name", "project", "metric", "plugin", "class_name"}
 NUMBER_KEYS = {
     "strength",
     "fps",
@@ -29,7 +29,7 @@ NUMBER_KEYS = {
 }
 WHOLE_KEYS = {"seed", "steps", "workers", "image_size", "truncate", "squares", "val_frames"}
 SWITCH_KEYS = {"mirror"}
-LIST_KEYS = {"data", "metric", "squares"}
+LIST_KEYS = {"data", "metric", "squares", "meshes"}
 PER_CLASS_KEYS = {"size"}
 SIGNED_KEYS = {"clock_offset"}  # No other number may be negative.
 
@@ -52,7 +52,7 @@ def read_value(name: str, typed: str) -> Any:
         return _literal(typed)
     if typed == "null":
         return None
-    if name in LIST_KEYS and typed[0] + typed[-1] == "[]" and not os.path.lexists(typed):
+    if leaf(name) in LIST_KEYS and typed[0] + typed[-1] == "[]" and not os.path.lexists(typed):
         return [_text(item.strip()) for item in split_values(typed[1:-1]) if item.strip()]
     return _text(typed)
 

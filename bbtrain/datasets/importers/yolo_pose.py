@@ -11,17 +11,23 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from bbtrain.datasets.importers.source import Source, SourceFrame, SourceSequence, label_table, split_named
+from bbtrain.datasets.importers.source import (
+    Lens,
+    Source,
+    SourceFrame,
+    SourceSequence,
+    label_table,
+    split_named,
+)
 from bbtrain.formats.camera import Camera
 from bbtrain.formats.cuboid_table import Cuboids
 from bbtrain.formats.errors import InputError
-from bbtrain.formats.frames import IMAGE_SUFFIXES, natural_key, read_image
+from bbtrain.formats.frames import IMAGE_SUFFIXES, natural_key
 from bbtrain.formats.table import Table
 from bbtrain.formats.text_file import read_text
 from bbtrain.formats.yaml_file import read_yaml
 
 FEWEST_CORNERS = 4
-ASSUMED_FIELD_DEGREES = 60
 MAX_LIST_CHARACTERS = 64 << 20
 
 log = logging.getLogger(__name__)
@@ -45,12 +51,7 @@ def open_yolo_pose(source: Path, camera: Camera | None, corner_order: Sequence[i
         log.warning(
             "%d of %d images have no label file, and count as showing no object", unlabelled, len(images)
         )
-    if camera is None:
-        log.warning(
-            "Without camera=, a lens %d degrees wide is assumed: attitudes and depths will be off",
-            ASSUMED_FIELD_DEGREES,
-        )
-    reader = _Reader(_class_names(root, settings), camera, np.argsort(corner_order))
+    reader = _Reader(_class_names(root, settings), Lens(camera), np.argsort(corner_order))
     return Source(reader.sequences(images), unique_images=True)
 
 
@@ -149,7 +150,7 @@ def _read_labels(table: Table) -> tuple[np.ndarray, np.ndarray]:
 @dataclass
 class _Reader:
     names: dict[str, str]
-    camera: Camera | None
+    lens: Lens
     keypoint_of_corner: np.ndarray
 
     def sequences(self, images: dict[Path, str]) -> Iterator[SourceSequence]:
@@ -165,7 +166,8 @@ class _Reader:
             yield SourceSequence(name, split, [self._frame(image) for image in progress])
 
     def _frame(self, image: Path) -> SourceFrame:
-        height, width = read_image(image).shape[:2]
+        camera = self.lens.camera(image)
+        width, height = camera.size
         path = _label_path(image)
         table = label_table(path) if path else None
         objects, points = _read_labels(table) if table else (np.empty((0, 5)), np.empty((0, 8, 2)))
@@ -181,18 +183,4 @@ class _Reader:
         boxes = np.hstack([centres - halves, centres + halves]) * [width, height, width, height] - 0.5
         usable = np.isfinite(corners).all(-1).sum(-1) >= FEWEST_CORNERS
         labels = Cuboids.of(corners, classes=classes)[usable]
-        return SourceFrame(
-            image, self._camera_for(image, width, height), labels, boxes[~usable], classes[~usable]
-        )
-
-    def _camera_for(self, image: Path, width: int, height: int) -> Camera:
-        if self.camera is None:
-            focal = float(max(width, height) / 2 / np.tan(np.radians(ASSUMED_FIELD_DEGREES / 2)))
-            return Camera(width, height, focal, focal, (width - 1) / 2, (height - 1) / 2)
-        own_width, own_height = self.camera.width or width, self.camera.height or height
-        if abs(own_width / own_height * height / width - 1) > 0.01:
-            raise InputError(
-                f"{image} is {width}x{height} but camera= is for {own_width}x{own_height}: "
-                "export the images without cropping, padding or stretching"
-            )
-        return self.camera.resized(width, height)
+        return SourceFrame(image, camera, labels, boxes[~usable], classes[~usable])
