@@ -8,10 +8,12 @@ from omegaconf import DictConfig, OmegaConf
 
 from bbtrain.commands.closing import announce
 from bbtrain.datasets.importers.bop import open_bop
+from bbtrain.datasets.importers.coco import open_coco
 from bbtrain.datasets.importers.convert import Choices, convert
 from bbtrain.datasets.importers.kitti import open_kitti_object, open_kitti_tracking
 from bbtrain.datasets.importers.source import Source
 from bbtrain.datasets.importers.video import VideoSettings, open_video
+from bbtrain.datasets.importers.yolo import open_yolo
 from bbtrain.datasets.importers.yolo_pose import open_yolo_pose
 from bbtrain.formats.calibrations import read_camera
 from bbtrain.formats.errors import InputError
@@ -55,11 +57,18 @@ def _open(config: DictConfig) -> Source:
     video = {
         key.name: config[key.name] for key in fields(VideoSettings) if config[key.name] is not key.default
     }
+    if config.images is not None and config.format != "coco":
+        raise InputError("images= is for format=coco: leave it out")
     if config.format == "video":
-        paths = {key: Path(video[key]) for key in ("boxes", "timestamps") if key in video}
-        return open_video(source, camera, VideoSettings(**video | paths))
+        video |= {key: Path(video[key]) for key in ("boxes", "timestamps") if key in video}
+        return open_video(source, camera, VideoSettings(**video))
     if video:
         raise InputError(f"{min(video)}= is for format=video: leave it out")
+    if config.format == "coco":
+        images = None if config.images is None else Path(config.images)
+        return open_coco(source, camera, list(config.corner_order), images)
+    if config.format == "yolo":
+        return open_yolo(source, camera)
     if config.format == "yolo_pose":
         return open_yolo_pose(source, camera, list(config.corner_order))
     if camera is not None:

@@ -71,7 +71,7 @@ def test_layouts_with_a_camera_and_the_users_own_corner_order(cli, tmp_path, set
 @pytest.mark.parametrize(
     ("labels", "message"),
     [
-        ("0 0.5 0.5 0.1 0.1\n", "eight corners"),
+        ("0 0.5 0.5 0.1 0.1\n", "eight corners as keypoints, or give format=yolo"),
         (row().replace("0.5 0.5", "32 24"), "not pixels"),
         (row() + row(flags=False), "line 2"),
         (row(number=5), "class 5"),

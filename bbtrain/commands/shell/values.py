@@ -15,6 +15,7 @@ from bbtrain.formats.errors import InputError
 PATH_KEYS = {
     "out", "path", "model", "data", "source", "camera", "poses", "camera_poses", "mount", "timestamps",
     "detections", "recording", "backgrounds", "flights", "weights", "sweep", "experiment", "meshes", "boxes",
+    "images",
 }  # fmt: skip
 TEXT_KEYS = {"body", "topic", "split", "format", "name", "project", "metric", "plugin", "class_name"}
 NUMBER_KEYS = {
@@ -27,7 +28,7 @@ NUMBER_KEYS = {
     "square_size",
     "marker_size",
 }
-WHOLE_KEYS = {"seed", "steps", "workers", "image_size", "truncate", "squares", "val_frames"}
+WHOLE_KEYS = {"seed", "steps", "workers", "image_size", "truncate", "squares", "val_frames", "search_every"}
 SWITCH_KEYS = {"mirror"}
 LIST_KEYS = {"data", "metric", "squares", "meshes"}
 PER_CLASS_KEYS = {"size"}

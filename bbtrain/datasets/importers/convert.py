@@ -51,7 +51,7 @@ class _Conversion:
         self.writer, self.tally = DatasetWriter(folder), Tally()
         self.exclude = Selection("exclude", choices.exclude)
         self.splits = {split: Selection(split, entries) for split, entries in choices.splits.items()}
-        self.seen_classes = set(source.classes if source.footage else ())
+        self.seen_classes = set(source.classes if source.negatives else ())
         self.lost: Counter[str] = Counter()  # By what went wrong.
 
     def run(self) -> Tally:
@@ -152,16 +152,19 @@ class _Conversion:
                 f"the source has no class {absent[0]}: choose classes= among {', '.join(present)}"
             )
         used = self.tally.labels + self.tally.boxes
-        if not used and not self.source.footage:
+        if not used and not self.source.negatives:
             raise InputError("the source has no usable label: check source=, format= and classes=")
+        if not used and not self.source.footage:
+            log.warning("No frame has a label or a box, so all count as showing no object")
         for old in self.choices.classes or present:
             if (name := self._new_name(old)) and (name in used or not used):
                 known = self.source.classes.get(old, ObjectClass(old))
                 symmetry = _for_class(self.choices.symmetry, name, known.symmetry)
                 motion = _for_class(self.choices.motion, name, known.motion)
                 self.writer.add_class(ObjectClass(name, symmetry, motion))
+        declared = {*self.writer.classes, *(map(self._new_name, present) if self.source.negatives else ())}
         for key, value in (("symmetry", self.choices.symmetry), ("motion", self.choices.motion)):
-            if isinstance(value, Mapping) and (unknown := set(value) - set(self.writer.classes)):
+            if isinstance(value, Mapping) and (unknown := set(value) - declared):
                 raise InputError(
                     f"{key}= names {min(unknown)}: the classes are {', '.join(self.writer.classes)}"
                 )
@@ -176,7 +179,7 @@ def _clipped(boxes: np.ndarray, camera: Camera) -> np.ndarray:
 
 
 def _has_area(boxes: np.ndarray) -> np.ndarray:
-    return (boxes[:, :2] < boxes[:, 2:]).all(axis=1)
+    return (boxes[:, 0] < boxes[:, 2]) & (boxes[:, 1] < boxes[:, 3])
 
 
 def _for_class(choice: Any, name: str, default: Any) -> Any:

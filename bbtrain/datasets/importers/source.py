@@ -51,7 +51,8 @@ class Source:
     classes: dict[str, ObjectClass] = field(default_factory=dict)  # Those that the source describes.
     lookalikes: dict[str, str] = field(default_factory=dict)  # The key is no negative example of the value.
     unique_images: bool = False  # Whether an image can be named without its sequence.
-    footage: bool = False  # Clips, which are opened only if they are wanted, and need not show any object.
+    footage: bool = False  # Clips, which are opened only if they are wanted.
+    negatives: bool = False  # Whether it is of use even if it shows no object.
 
 
 class Lens:

@@ -40,7 +40,7 @@ def open_video(source: Path, camera: Camera | None, settings: VideoSettings) -> 
     lens, name = Lens(camera), settings.class_name
     readers = (_Reader(clip, lens, settings) for clip in clips)
     sequences = (SourceSequence(r.clip.name, r.clip.split, r.frames(), pixels=r.pixels) for r in readers)
-    return Source(sequences, {name: ObjectClass(name)} if name else {}, footage=True)
+    return Source(sequences, {name: ObjectClass(name)} if name else {}, footage=True, negatives=True)
 
 
 @dataclass
