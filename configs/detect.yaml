@@ -9,4 +9,6 @@ timestamps: null  # a list of the frames' times; frames with times are linked in
 fps: null  # or their steady rate
 min_score: null  # the lowest score kept, from 0 to 1; by default the detector's own
 refiner: true  # false to use the finder alone
+format: csv  # csv | coco; coco also writes the frames and their keypoints, to correct in CVAT
+every: 1  # coco: export one frame in so many
 device: auto  # auto | cpu; auto takes a GPU if there is one

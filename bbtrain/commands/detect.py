@@ -1,5 +1,6 @@
 """`bbtrain detect`."""
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -7,12 +8,15 @@ from omegaconf import DictConfig
 from tqdm import tqdm
 
 from bbtrain.commands.camera_keys import camera_path_from
-from bbtrain.commands.closing import announce
+from bbtrain.commands.closing import announce, command_line
 from bbtrain.commands.model_keys import engine_from
 from bbtrain.evaluation.source import detect_photographs, detect_sequence
 from bbtrain.filters.registry import build_estimator
 from bbtrain.formats.calibrations import read_camera
+from bbtrain.formats.coco_export import ANNOTATIONS, IMAGES, LABELS, CocoExport
+from bbtrain.formats.cuboid import ObjectClass
 from bbtrain.formats.cuboid_table import CuboidWriter
+from bbtrain.formats.errors import InputError
 from bbtrain.formats.frames import open_frames
 from bbtrain.formats.output import staged_folder
 
@@ -20,6 +24,9 @@ TABLE = "detections.csv"
 
 
 def run(config: DictConfig) -> None:
+    coco = config.format == "coco"
+    if config.every < 1 or (config.every > 1 and not coco):
+        raise InputError("every= exports one frame in so many: give 1 or more, with format=coco")
     camera, out = read_camera(Path(config.camera)), Path(config.out)
     frames = open_frames(Path(config.source), config.timestamps, config.fps)
     path = None if config.poses is None else camera_path_from(config)
@@ -27,14 +34,23 @@ def run(config: DictConfig) -> None:
     shown = tqdm(frames, total=frames.count, desc="Detecting", unit="frame", leave=False, disable=None)
     count = 0
     with staged_folder(out) as folder, CuboidWriter(folder / TABLE) as table:
+        export = CocoExport(folder, [kind.name for kind in engine.classes], config.every) if coco else None
+        seen = export.saving(shown) if export else shown
         if frames.timed:
-            results = detect_sequence(engine, shown, camera, path, config.min_score)
+            results = detect_sequence(engine, seen, camera, path, config.min_score)
         else:
-            results = detect_photographs(engine, shown, camera, config.min_score)
+            results = detect_photographs(engine, seen, camera, config.min_score)
         for cuboids in results:
             table.write(cuboids)
             count += len(cuboids)
+            if export:
+                export.add(cuboids)
+        if export:
+            export.finish()
     print(f"Made {count} detections in {frames.count} frames.")
+    if coco:
+        _announce_export(out, config.camera, engine.classes)
+        return
     lengths = {
         kind.name: round(length, 3)
         for kind, length in zip(engine.classes, engine.lengths, strict=True)
@@ -52,3 +68,12 @@ def run(config: DictConfig) -> None:
         size="{" + ",".join(f"{name}:{length}" for name, length in lengths.items()) + "}",
         out=f"{out}_tracks",
     )
+
+
+def _announce_export(out: Path, camera: str, classes: Sequence[ObjectClass]) -> None:
+    """COCO has no place for a class's symmetry and motion, so the next command carries them."""
+    announce([out / name for name in (TABLE, IMAGES, ANNOTATIONS, LABELS)])
+    keys = {"format": "coco", "source": "CORRECTED.json", "images": out / IMAGES, "camera": camera}
+    for key in ("symmetry", "motion"):
+        keys[key] = "{" + ",".join(f"{kind.name}:{getattr(kind, key)}" for kind in classes) + "}"
+    print(f"Correct them in CVAT, then: {command_line('import', keys | {'out': f'{out}_corrected'})}")
