@@ -104,7 +104,8 @@ def _make_data(chain: _Chain, config: DictConfig) -> tuple[Path, Path, Path]:
     posed = chain.run(
         "Simulate drones from every side", "simulate", "recordings/looks",
         scene="drone_looks", scene_train=config.looks, scene_val=1 + config.looks // 30, scene_test=0,
-        scene_apparent_size=LOOK_SIZES, scene_extremes=0, scene_crowding=0, **common,
+        scene_apparent_size=LOOK_SIZES, scene_extremes=0, scene_crowding=0,
+        scene_distractors=1, scene_harsh=0, **common,
     )  # fmt: skip
     flown = chain.run(
         "Simulate flights", "simulate", "recordings/flights",

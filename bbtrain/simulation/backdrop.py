@@ -10,12 +10,20 @@ import numpy as np
 
 from bbtrain.formats.camera import Camera
 from bbtrain.simulation.motion import log_uniform, turned
-from bbtrain.simulation.textures import SIZE, generated_ground, generated_view, photograph
+from bbtrain.simulation.textures import (
+    SIZE,
+    furnished,
+    generated_ground,
+    generated_sky,
+    generated_view,
+    photograph,
+)
 
 GRID = 8  # Rays are traced for every eighth pixel, and the rest interpolated.
 STRIP = 16  # Rows of ground that share a level of detail.
 GENERATED_SHARE = 0.2  # Where there are photographs too.
-GENERATED_VIEWS, GENERATED_GROUNDS = 96, 48  # Per seed and split.
+SKY_SHARE, FURNISHED_SHARE, DARK_SHARE = 0.2, 0.5, 0.5  # Of the harsh backdrops.
+GENERATED_VIEWS, GENERATED_GROUNDS = 128, 48  # Per seed and split.
 
 
 class PixelRays:
@@ -115,20 +123,30 @@ class Scenery:
         return Ground(levels, texel, rng.uniform(0, SIZE, 2), max(reach, least_reach))
 
     def backdrop(
-        self, rng: np.random.Generator, camera: Camera, world_from_camera: np.ndarray, ground: Ground | None
+        self,
+        rng: np.random.Generator,
+        camera: Camera,
+        world_from_camera: np.ndarray,
+        ground: Ground | None,
+        harsh: bool = False,
     ) -> Backdrop:
-        """A backdrop centred on this view."""
-        source = None
-        if self.photographs and rng.random() >= GENERATED_SHARE:
+        """A backdrop centred on this view. A harsh one may be bare sky, or dark and cluttered."""
+        source, open_sky = None, harsh and ground is None and rng.random() < SKY_SHARE
+        harsh = harsh and not open_sky
+        if open_sky:
+            picture = generated_sky(*self.key, 2, int(rng.integers(GENERATED_VIEWS)))
+        elif self.photographs and rng.random() >= GENERATED_SHARE:
             path = self.photographs[int(rng.integers(len(self.photographs)))]
             source, picture = path.name, photograph(path)
         else:
             picture = generated_view(*self.key, 0, int(rng.integers(GENERATED_VIEWS)))
+        if harsh and ground is None and rng.random() < FURNISHED_SHARE:
+            picture = furnished(rng, picture)
         x, y, z = world_from_camera[:3, 2]
         size = np.array(picture.shape[1::-1])
         filling = max(np.array(camera.size) / size)  # The magnification at which it just fills the frame.
-        magnification = max(1, filling) * log_uniform(rng, 1, 2)
-        spare = (size - np.array(camera.size) / magnification) / 2
+        magnification = max(0.7, filling) * log_uniform(rng, *((0.7, 1.6) if harsh else (1, 2)))
+        spare = (size - np.array(camera.size) / magnification).clip(0) / 2
         centre, pitch = size / 2 + spare * rng.uniform(-1, 1, 2) * [1, 0.7], np.arcsin(z)
         if ground is not None:
             centre[1], pitch = size[1] * rng.uniform(0.5, 0.7), 0
@@ -136,6 +154,10 @@ class Scenery:
         saturation = rng.uniform(0.5, 1.2)
         tint = (saturation * np.eye(3) + (1 - saturation) / 3) * rng.uniform(0.92, 1.08, (3, 1))
         haze = rng.uniform(0, 0.3)
-        tint = np.column_stack([tint * rng.uniform(0.8, 1.3) * (1 - haze), np.full(3, 170 * haze)])
+        gain, lift = rng.uniform(0.8, 1.3) * (1 - haze), 170 * haze
+        if harsh and rng.random() < DARK_SHARE:
+            gain = rng.uniform(0.4, 1.3)
+            lift = 10 - gain**2 * rng.uniform(0, 60)
+        tint = np.column_stack([tint * gain, np.full(3, lift)])
         frame = turned(np.arctan2(y, x), pitch).T
         return Backdrop(source, picture, frame, density, centre, tint, ground)

@@ -7,7 +7,8 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from bbtrain.simulation.mesh import Material, Mesh, MeshBuilder, circle, patch
+from bbtrain.simulation.builder import MeshBuilder, patch
+from bbtrain.simulation.mesh import Material, Mesh, circle
 
 LEFT, FRONT, RIGHT, BACK = 1, 7, 5, 3  # Faces of an outline from `_plan`; the even ones are its corners.
 
@@ -43,7 +44,7 @@ def random_car(rng: np.random.Generator) -> Mesh:
     sill, belt = style.wheel * rng.uniform(0.55, 0.8), style.belt * style.height
     axles = np.array([rng.uniform(0.29, 0.33), -rng.uniform(0.27, 0.32)])
 
-    builder = MeshBuilder(floors=[style.wheel * 1.01, belt])
+    builder = MeshBuilder()
     for x in axles:
         for side in (1, -1):
             rings = [
@@ -88,12 +89,12 @@ def _add_body(builder: MeshBuilder, rng: np.random.Generator, style: Style, sill
 
     grille = rng.uniform(0.18, 0.3)
     builder.decal(patch(upper[FRONT], (grille, 1 - grille), (rng.uniform(0.1, 0.4), 0.9)), Material.DARK)
-    builder.decal(patch(lower[FRONT], (0.12, 0.88), (0.15, rng.uniform(0.4, 0.7))), Material.DARK)
-    builder.decal(patch(lower[FRONT], (0.32, 0.68), (0.55, 0.9)), Material.ACCENT)
+    builder.decal(patch(lower[FRONT], (0.12, 0.88), (0.15, rng.uniform(0.4, 0.7))), Material.DARK, 2)
+    builder.decal(patch(lower[FRONT], (0.32, 0.68), (0.55, 0.9)), Material.ACCENT, 3)
     if rng.random() < 0.6:
         builder.decal(patch(upper[BACK], (0.32, 0.68), (0.2, 0.52)), Material.ACCENT)
     else:
-        builder.decal(patch(lower[BACK], (0.32, 0.68), (0.55, 0.9)), Material.ACCENT)
+        builder.decal(patch(lower[BACK], (0.32, 0.68), (0.55, 0.9)), Material.ACCENT, 3)
     for face, corners, material in ((FRONT, [0, 6], Material.FRONT), (BACK, [2, 4], Material.REAR)):
         reach, band = rng.uniform(0.06, 0.2), (rng.uniform(0.25, 0.55), rng.uniform(0.85, 1))
         lamps = [patch(upper[face], span, band) for span in ((0, reach), (1 - reach, 1))]
@@ -108,17 +109,12 @@ def _add_body(builder: MeshBuilder, rng: np.random.Generator, style: Style, sill
 def _add_wheel_faces(
     builder: MeshBuilder, rng: np.random.Generator, style: Style, axles: np.ndarray, sill: float
 ) -> None:
-    """The wheels' outer faces belong to the body, so that they are painted over its sides."""
     places = [(x, side * style.width / 2, style.wheel) for x in axles for side in (1, -1)]
     arches = np.array([_disc(*place, 1.17 * style.wheel) for place in places])
     arches[..., 2] = arches[..., 2].clip(min=sill)
-    builder.decal(arches, Material.DARK)
-    for share, material in (
-        (1, Material.DARK),
-        (rng.uniform(0.58, 0.74), Material.METAL),
-        (0.2, Material.TRIM),
-    ):
-        builder.decal([_disc(*place, share * style.wheel) for place in places], material)
+    builder.decal(arches, Material.DARK, 1)
+    for share, material, layer in ((rng.uniform(0.58, 0.74), Material.METAL, 2), (0.2, Material.TRIM, 3)):
+        builder.decal([_disc(*place, share * style.wheel) for place in places], material, layer)
 
 
 def _add_cabin(
@@ -145,4 +141,4 @@ def _add_cabin(
         builder.decal([left, left * [1, -1, 1]], Material.GLASS)
     for side in (1, -1):  # Mirrors, folded in: the box is that of the body.
         root = np.array([front - 0.07, side * half * 0.9, belt + 0.012])
-        builder.rod(root, [root[0], side * half, root[2]], 0.02, Material.TRIM, 0.024)
+        builder.tube([root, [root[0], side * half, root[2]]], 0.02, Material.TRIM, 1.2, sides=4)

@@ -6,11 +6,12 @@ import numpy as np
 
 from bbtrain.formats.camera import Camera
 from bbtrain.simulation.mesh import Mesh
+from bbtrain.simulation.mesh_files import read_mesh
 from bbtrain.simulation.motion import log_uniform
 from bbtrain.simulation.scene import Scene
 from bbtrain.simulation.vehicles import VEHICLES
 
-SMALLEST_EXTREME = 12.0  # Pixels.
+SMALLEST_EXTREME = 8.0  # Pixels.
 LARGEST_EXTREME = 1.3  # Diagonals of the frame.
 
 
@@ -33,16 +34,20 @@ def cast(rng: np.random.Generator, scene: Scene) -> list[Role]:
     if vehicle.on_ground:
         # Cars share a ground, on which a small one would stand out: the whole scene takes one random scale.
         lengths = (lengths[0] * rng.uniform(0.9, 1.1, scene.targets)).clip(*scene.length)
-    return [
-        Role(vehicle.random_mesh(rng), float(length), _apparent_size(rng, scene), vehicle.on_ground)
-        for length in lengths
-    ]
+    roles = []
+    for length in lengths.tolist():
+        if scene.meshes and rng.random() < scene.mesh_share:
+            mesh, length = read_mesh(scene.meshes[rng.integers(len(scene.meshes))])
+        else:
+            mesh = vehicle.random_mesh(rng)
+        roles.append(Role(mesh, length, _apparent_size(rng, scene), vehicle.on_ground))
+    return roles
 
 
 def _apparent_size(rng: np.random.Generator, scene: Scene) -> float:
     low, high = scene.apparent_size
     if rng.random() < scene.extremes:
-        if rng.random() < 0.6:
+        if rng.random() < 0.85:
             return log_uniform(rng, min(SMALLEST_EXTREME, low), low)
         return high * (LARGEST_EXTREME * np.hypot(scene.width, scene.height) / high) ** (rng.random() ** 2)
     # A vehicle that travels needs room to grow and to shrink.

@@ -1,10 +1,18 @@
-"""Vehicles as convex parts with flat faces, which can be painted in order without a depth buffer."""
+"""A thing to render: triangles, the rotors that spin over them, and lamps."""
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from embreex.mesh_construction import TriangleMesh
+from embreex.rtcore_scene import EmbreeScene
+from jaxtyping import Float, Int, UInt8
+from scipy.spatial import ConvexHull
+
+CREASE_COSINE = 0.8  # A face further than this from its corner's mean normal has a sharp edge there.
+ROTOR_THICKNESS = 0.07  # Half the height that the blades sweep, in radii.
 
 
 class Material(IntEnum):
@@ -20,111 +28,79 @@ class Material(IntEnum):
     ACCENT = 7
 
 
-@dataclass(frozen=True)
-class Mesh:
-    """Convex polygons in the object's frame, in units of its length. `sides` is their tight box.
+class Rotor(NamedTuple):
+    """Blades that spin about the z axis."""
 
-    Face `i` is `vertices[starts[i] : starts[i + 1]]`. Level planes at the heights `floors` cut the object
-    into storeys, and each part lies in one of them.
-    """
+    hub: np.ndarray
+    radius: float
+    blades: int = 2
+    chord: float = 0.2  # In radii.
+    colour: np.ndarray | None = None  # BGR, where a file gives one.
+
+
+class Skin(NamedTuple):
+    """The colours that a file gives its triangles."""
+
+    colours: Float[np.ndarray, "faces 3"]  # BGR, from 0 to 1.
+    texture_of: Int[np.ndarray, " faces"]  # -1 for a plain face.
+    uv: Float[np.ndarray, "faces 3 2"]
+    textures: tuple[UInt8[np.ndarray, "height width 3"], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """In the object's frame and in units of its length. `sides` is the tight box, rotor discs included."""
 
     sides: np.ndarray
-    vertices: np.ndarray
-    hubs: np.ndarray  # Per vertex, the point about which it spins; NaN if it is fixed.
-    starts: np.ndarray
-    normals: np.ndarray
-    centres: np.ndarray
-    materials: np.ndarray
-    opacities: np.ndarray  # A face below 1 is a film, seen from both sides.
-    part_centres: np.ndarray
-    storeys: np.ndarray
-    floors: np.ndarray
+    triangles: Float[np.ndarray, "faces 3 3"]
+    materials: Int[np.ndarray, " faces"]
+    rotors: tuple[Rotor, ...]
+    lamps: Float[np.ndarray, "lamps 3"]
+    skin: Skin | None = None
 
+    @classmethod
+    def fitted(
+        cls,
+        triangles: np.ndarray,
+        materials: np.ndarray,
+        rotors: list[Rotor],
+        lamps: np.ndarray,
+        skin: Skin | None = None,
+    ) -> tuple["Mesh", float]:
+        """Parts in any unit, centred on their tight box and scaled to a length of 1; and that length."""
+        points = _outline(triangles, rotors)
+        low, high = points.min(0), points.max(0)
+        middle, length = (low + high) / 2, float(high[0] - low[0])
+        moved = [
+            each._replace(hub=(each.hub - middle) / length, radius=each.radius / length) for each in rotors
+        ]
+        triangles = ((triangles - middle) / length).astype(np.float32)
+        mesh = cls((high - low) / length, triangles, materials, tuple(moved), (lamps - middle) / length, skin)
+        return mesh, length
 
-class MeshBuilder:
-    """Collects parts in any unit. Later faces of a part are painted over its earlier ones."""
+    @cached_property
+    def hull(self) -> Float[np.ndarray, "points 3"]:
+        points = _outline(self.triangles, self.rotors)
+        return points[ConvexHull(points, qhull_options="QJ").vertices]
 
-    def __init__(self, floors: ArrayLike = ()) -> None:
-        self._floors = np.asarray(floors, float)
-        self._batches: list[tuple[np.ndarray, np.ndarray, Material, float, np.ndarray]] = []
-        self._part_centre = np.zeros(3)
-
-    def loft(self, rings: ArrayLike, material: Material) -> np.ndarray:
-        """Start a convex part skinned over rings [n, points, 3]. Returns its quads [n - 1, points, 4, 3]."""
-        rings = np.asarray(rings, float)
-        self._part_centre = rings.mean((0, 1))
-        following = np.concatenate([rings[:, 1:], rings[:, :1]], axis=1)
-        quads = np.stack([rings[:-1], following[:-1], following[1:], rings[1:]], axis=2)
-        self.decal(quads.reshape(-1, 4, 3), material)
-        self.decal(rings[[0, -1]], material)
-        return quads
-
-    def rod(
-        self, start: ArrayLike, end: ArrayLike, width: float, material: Material, height: float = 0
-    ) -> None:
-        """A bar of rectangular section, square unless it has a `height`."""
-        ends = np.array([start, end], float)
-        x, y, z = (ends[1] - ends[0]) / np.linalg.norm(ends[1] - ends[0])
-        level = np.hypot(x, y)
-        across = np.array([-y, x, 0]) / level if level > 1e-6 else np.array([0, 1.0, 0])
-        upward = np.array([-z * across[1], z * across[0], x * across[1] - y * across[0]])
-        section = SQUARE @ np.array([across * width, upward * (height or width)]) / 2
-        self.loft(ends[:, None] + section, material)
-
-    def stack(
-        self, centre: ArrayLike, outline: np.ndarray, levels: ArrayLike, material: Material
-    ) -> np.ndarray:
-        """An upright part: a level outline [points, 2] at each (height, scale) of `levels`."""
-        rings = [level_polygon(outline * scale, height) for height, scale in np.asarray(levels)]
-        return self.loft(np.array(rings) + np.asarray(centre), material)
-
-    def film(self, polygon: np.ndarray, material: Material, opacity: float) -> None:
-        """Start a part that is one see-through polygon."""
-        self._part_centre = polygon.mean(0)
-        self.decal(polygon, material, opacity)
-
-    def decal(
-        self, polygons: ArrayLike, material: Material, opacity: float = 1.0, hub: ArrayLike = (np.nan,) * 3
-    ) -> None:
-        """Add polygons [..., points, 3] to the surface of the latest part."""
-        polygons = np.asarray(polygons, float)
-        batch = polygons.reshape(-1, *polygons.shape[-2:])
-        self._batches.append((batch, self._part_centre, material, opacity, np.asarray(hub, float)))
-
-    def build(self) -> Mesh:
-        """The mesh, centred on its tight box and scaled to a length of 1."""
-        batches, part_centres, materials, opacities, hubs = zip(*self._batches, strict=True)
-        faces = [len(batch) for batch in batches]
-        counts = np.repeat([batch.shape[1] for batch in batches], faces)
-        starts = np.r_[0, counts.cumsum()]
-        vertices = np.concatenate([batch.reshape(-1, 3) for batch in batches])
-        face_parts = np.repeat(part_centres, faces, axis=0)
-        centres = np.add.reduceat(vertices, starts[:-1]) / counts[:, None]
-
-        following = np.arange(1, len(vertices) + 1)
-        following[starts[1:] - 1] = starts[:-1]
-        normals = np.add.reduceat(np.cross(vertices, vertices[following]), starts[:-1])
-        normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-12
-        normals[((centres - face_parts) * normals).sum(1) < 0] *= -1
-
-        low, high = vertices.min(0), vertices.max(0)
-        middle, length = (low + high) / 2, high[0] - low[0]
-        return Mesh(
-            sides=(high - low) / length,
-            vertices=(vertices - middle) / length,
-            hubs=(np.repeat(np.repeat(hubs, faces, axis=0), counts, axis=0) - middle) / length,
-            starts=starts,
-            normals=normals,
-            centres=(centres - middle) / length,
-            materials=np.repeat(materials, faces),
-            opacities=np.repeat(opacities, faces),
-            part_centres=(face_parts - middle) / length,
-            storeys=np.searchsorted(self._floors, face_parts[:, 2]),
-            floors=(self._floors - middle[2]) / length,
+    @cached_property
+    def normals(self) -> Float[np.ndarray, "faces 3 3"]:
+        """At each corner of each face: smooth over gentle edges, and sharp over the others."""
+        first, second, third = self.triangles.swapaxes(0, 1)
+        faces = _unit(np.cross(second - first, third - first))
+        _, vertex = np.unique(
+            np.rint(self.triangles * 2e4).astype(int) @ [1, 1 << 20, 1 << 40], return_inverse=True
         )
+        sums = [np.bincount(vertex.ravel(), axis.repeat(3)) for axis in faces.T]
+        smooth = _unit(np.column_stack(sums))[vertex.reshape(-1, 3)]
+        gentle = (smooth * faces[:, None]).sum(-1, keepdims=True) > CREASE_COSINE
+        return np.where(gentle, smooth, faces[:, None]).astype(np.float32)
 
-
-SQUARE = np.array([[1.0, 1], [-1, 1], [-1, -1], [1, -1]])
+    @cached_property
+    def embree(self) -> Any:
+        scene = EmbreeScene()
+        TriangleMesh(scene, self.triangles)
+        return scene
 
 
 def circle(points: int) -> np.ndarray:
@@ -132,19 +108,10 @@ def circle(points: int) -> np.ndarray:
     return np.column_stack([np.cos(angles), np.sin(angles)])
 
 
-def chamfered(cut: float) -> np.ndarray:
-    """The square from -1 to 1 with its corners cut off."""
-    near = 1 - cut
-    half = np.array([[1, near], [near, 1], [-near, 1], [-1, near]])
-    return np.concatenate([half, -half])
+def _outline(triangles: np.ndarray, rotors: list[Rotor] | tuple[Rotor, ...]) -> np.ndarray:
+    disc = np.vstack([np.pad(circle(16), ((0, 0), (0, 1))), np.outer([1, -1], [0, 0, ROTOR_THICKNESS])])
+    return np.vstack([triangles.reshape(-1, 3), *(rotor.hub + rotor.radius * disc for rotor in rotors)])
 
 
-def level_polygon(outline: np.ndarray, height: float) -> np.ndarray:
-    return np.column_stack([outline, np.full(len(outline), height)])
-
-
-def patch(quads: np.ndarray, across: tuple[float, float], along: tuple[float, float]) -> np.ndarray:
-    """Parts of quads [..., 4, 3], given as shares of their first edge and of their second."""
-    u = np.array([across[0], across[1], across[1], across[0]])
-    v = np.array([along[0], along[0], along[1], along[1]])
-    return np.column_stack([(1 - u) * (1 - v), u * (1 - v), u * v, (1 - u) * v]) @ quads
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-20)

@@ -10,15 +10,22 @@ from bbtrain.formats.camera import Camera
 from bbtrain.formats.cuboid import cuboid_corners
 from bbtrain.formats.rigid import invert, transform
 from bbtrain.simulation.backdrop import Backdrop, PixelRays, Scenery
-from bbtrain.simulation.mesh import circle
-from bbtrain.simulation.painter import FAR_OUTSIDE, SHIFT, Light, Sprite, paint
+from bbtrain.simulation.mesh import Mesh, circle
+from bbtrain.simulation.motion import log_uniform
+from bbtrain.simulation.palette import lamp_colour
+from bbtrain.simulation.raycaster import Spin, Sprite, cast
+from bbtrain.simulation.scene import Scene
 from bbtrain.simulation.sensor import LONGEST_SMEAR, Sensor, smeared
+from bbtrain.simulation.shading import Light, Paint
 from bbtrain.simulation.shot import Shot
-from bbtrain.simulation.vehicles import Vehicle
+from bbtrain.simulation.vehicles import VEHICLES, Vehicle
 
 INSTANT = 0.002  # Seconds over which speeds in the picture are measured.
 LEAST_CONTRAST = 0.2  # Between a vehicle and what is behind it, as a share of full brightness.
 PAINT_ATTEMPTS = 6
+LAMPS_ON = 0.3
+ROTOR_SWEEPS = (0.15, 12.0)  # Radians in one exposure, from sunshine to a dim room.
+SHIFT, FAR_OUTSIDE = 4, 20_000  # Fractional bits of OpenCV's polygon coordinates, and their limit.
 
 
 @dataclass(frozen=True)
@@ -30,18 +37,26 @@ class Rendered:
 
 @dataclass(frozen=True)
 class Look:
-    backdrop: Backdrop
     light: Light
     sensor: Sensor
     shade: float  # How much of the light a shadow takes.
     shake: np.ndarray  # Motion blur beyond what the motion gives, in pixels at a distance of one length.
+    rotor_sweep: float
+
+    @classmethod
+    def random(
+        cls, rng: np.random.Generator, camera: Camera, backdrop: np.ndarray, harsh: bool, shaken: bool
+    ) -> "Look":
+        light = Light.random(rng, np.array(cv2.mean(backdrop)[:3]) / 255 + 0.02, harsh)
+        shake = rng.normal(0, 0.03 * camera.fx, 2) * (shaken and rng.random() < 0.25)
+        sweep = log_uniform(rng, *ROTOR_SWEEPS)
+        return cls(light, Sensor.random(rng, harsh), rng.uniform(0.45, 0.8), shake, sweep)
 
 
-def render(
-    rng: np.random.Generator, shot: Shot, vehicle: Vehicle, scenery: Scenery, restyle: bool
-) -> Iterator[Rendered]:
-    """With `restyle`, each frame has a backdrop, a light and colours of its own."""
+def render(rng: np.random.Generator, shot: Shot, scene: Scene, scenery: Scenery) -> Iterator[Rendered]:
+    """In a posed scene, each frame has a backdrop, a light and colours of its own."""
     camera, actors, rays = shot.camera, shot.targets + shot.props, PixelRays(shot.camera)
+    vehicle, restyle = VEHICLES[scene.vehicle], scene.staging == "poses"
     world_from_objects = np.stack([actor.motion(shot.times) for actor in actors], axis=1)
     camera_from_world = invert(shot.world_from_camera)
     camera_from_objects = camera_from_world[:, None] @ world_from_objects
@@ -50,59 +65,76 @@ def render(
     speeds, pan_speeds = _speeds(shot, camera_from_objects)
     for frame, world_from_camera in enumerate(shot.world_from_camera):
         if anew := restyle or frame == 0:
-            look = _random_look(rng, shot, vehicle, scenery, depths.max(), restyle)
+            harsh = rng.random() < scene.harsh
+            backdrop = _random_backdrop(rng, shot, vehicle, scenery, depths.max(), harsh)
         if anew or not shot.still:
-            backdrop = look.backdrop.draw(rays, world_from_camera)
-            backdrop = smeared(backdrop, pan_speeds[frame] * look.sensor.exposure)
+            behind = backdrop.draw(rays, world_from_camera)
+            if anew:
+                look = Look.random(rng, camera, behind, harsh, restyle)
+            behind = smeared(behind, pan_speeds[frame] * look.sensor.exposure)
         if anew:
             visited = places[frame, None] if restyle else places[:: len(places) // 16 + 1]
-            palettes = [
-                _visible_palette(rng, vehicle, look.light, backdrop, path) for path in visited.swapaxes(0, 1)
+            paints = [
+                _random_paint(
+                    rng, scene, actor.mesh, _visible_palette(rng, vehicle, look.light, behind, path, harsh)
+                )
+                for actor, path in zip(actors, visited.swapaxes(0, 1), strict=True)
             ]
-        image, sprites = backdrop.copy(), {}
+        image, sprites = behind.copy(), {}
         for index in np.argsort(-depths[frame]).tolist():
-            actor, poses = (
-                actors[index],
-                (world_from_objects[frame, index], camera_from_objects[frame, index]),
-            )
-            if vehicle.on_ground:
-                _cast_shadow(image, camera, camera_from_world[frame], poses[0], actor.sides, look)
+            actor, world_from_object = actors[index], world_from_objects[frame, index]
+            if vehicle.on_ground and index < len(shot.targets):
+                _cast_shadow(image, camera, camera_from_world[frame], world_from_object, actor.sides, look)
             smear = (
                 speeds[frame, index] * look.sensor.exposure + look.shake * actor.length / depths[frame, index]
             )
-            margin, spin = 2 + int(min(np.abs(smear).max(), LONGEST_SMEAR) / 2), rng.uniform(0, 2 * np.pi)
-            if sprite := paint(
-                actor.mesh, palettes[index], actor.length, *poses, camera, look.light, spin, margin
-            ):
+            margin = 2 + int(min(np.abs(smear).max(), LONGEST_SMEAR) / 2)
+            pose = camera_from_objects[frame, index] / [1, 1, 1, actor.length]
+            spin, attitude = Spin(rng.uniform(0, 2 * np.pi), look.rotor_sweep), world_from_object[:3, :3]
+            if sprite := cast(actor.mesh, paints[index], pose, attitude, rays, look.light, spin, margin):
                 sprites[index] = Sprite(smeared(sprite.pixels, smear), sprite.left, sprite.top)
         for sprite in sprites.values():
             sprite.paste(image)
         uncovered = _uncovered(sprites, len(shot.targets), image.shape[:2])
-        yield Rendered(look.sensor.finish(rng, image), uncovered, look.backdrop.source)
+        yield Rendered(look.sensor.finish(rng, image), uncovered, backdrop.source)
 
 
-def _random_look(
-    rng: np.random.Generator, shot: Shot, vehicle: Vehicle, scenery: Scenery, farthest: float, shaken: bool
-) -> Look:
+def _random_backdrop(
+    rng: np.random.Generator, shot: Shot, vehicle: Vehicle, scenery: Scenery, farthest: float, harsh: bool
+) -> Backdrop:
     view, ground = shot.world_from_camera[len(shot.times) // 2], None
     if vehicle.on_ground:
         ground = scenery.ground(rng, shot.targets[0].length, 1.3 * farthest / view[2, 3])
-    backdrop = scenery.backdrop(rng, shot.camera, view, ground)
-    shake = rng.normal(0, 0.03 * shot.camera.fx, 2) * (shaken and rng.random() < 0.25)
-    return Look(backdrop, Light.random(rng), Sensor.random(rng), rng.uniform(0.45, 0.8), shake)
+    return scenery.backdrop(rng, shot.camera, view, ground, harsh)
+
+
+def _random_paint(rng: np.random.Generator, scene: Scene, mesh: Mesh, palette: np.ndarray) -> Paint:
+    pattern = rng.normal(0, 14, (3, 3)) if mesh.rotors and rng.random() < 0.4 else None
+    lamp = lamp_colour(rng) if rng.random() < LAMPS_ON else None
+    glow = log_uniform(rng, 0.015, 0.13) / max(len(mesh.lamps), 1) ** 0.5
+    return Paint(palette, rng.random() >= scene.repainted, pattern, lamp, glow)
 
 
 def _visible_palette(
-    rng: np.random.Generator, vehicle: Vehicle, light: Light, backdrop: np.ndarray, path: np.ndarray
+    rng: np.random.Generator,
+    vehicle: Vehicle,
+    light: Light,
+    backdrop: np.ndarray,
+    path: np.ndarray,
+    harsh: bool,
 ) -> np.ndarray:
-    """Colours that show against the backdrop along most of a path [N, 2], so that labels can be learned."""
+    """Colours that show against the backdrop along most of a path [N, 2], so that labels can be learned.
+
+    In a harsh look only a part need show, such as the rotors of a black drone before a black screen.
+    """
     around = path[:, None] + 5 * circle(8)
     across, down = around.clip(0, np.array(backdrop.shape[1::-1]) - 1).astype(int).T
     behind = backdrop[down, across].mean(0) / 255
     palettes = np.array([vehicle.random_palette(rng) for _ in range(PAINT_ATTEMPTS)])
-    lit = palettes[..., None, :3] * (0.8 * light.ambient + 0.35 * light.direct)
+    lit = light.hazed(palettes[..., None, :3] * (0.8 * light.ambient + 0.35 * light.direct))
     contrasts, palette = np.sqrt(((lit - behind) ** 2).mean(-1)), palettes[0].copy()
-    for materials in map(list, vehicle.outline):
+    groups = [vehicle.outline[rng.integers(len(vehicle.outline))]] if harsh else vehicle.outline
+    for materials in map(list, groups):
         ranked = np.sort(contrasts[:, materials].reshape(PAINT_ATTEMPTS, -1))
         first_good_or_best = ranked[:, ranked.shape[1] // 4].clip(max=LEAST_CONTRAST).argmax()
         palette[materials] = palettes[first_good_or_best, materials]

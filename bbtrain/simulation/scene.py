@@ -7,9 +7,11 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from bbtrain.formats.errors import InputError
+from bbtrain.simulation.mesh_files import MeshFile, mesh_files
 from bbtrain.simulation.vehicles import VEHICLES
 
 STAGINGS = ("poses", "paths", "crossing")
+MESH_KEYS = ("mesh_units", "mesh_up", "mesh_forward", "spin_rotors")
 COUNTS = {
     "train": (0, 100_000),
     "val": (0, 100_000),
@@ -17,12 +19,16 @@ COUNTS = {
     "width": (64, 4096),
     "height": (64, 4096),
     "targets": (1, 32),
+    "distractors": (0, 32),
 }
 NUMBERS = {
     "seconds": (0.1, 600),
     "fps": (0.1, 240),
     "extremes": (0, 1),
     "crowding": (0, 1),
+    "harsh": (0, 1),
+    "mesh_share": (0, 1),
+    "repainted": (0, 1),
     "replayed": (0, 1),
     "moving_camera": (0, 1),
     "distorted": (0, 1),
@@ -66,15 +72,24 @@ class Scene:
     attitude_noise: float
     dropouts: float
     clock_offset: tuple[float, float]
+    distractors: int
+    harsh: float
+    meshes: tuple[MeshFile, ...]
+    mesh_share: float
+    repainted: float
 
     @classmethod
     def of(cls, settings: Mapping[Any, Any]) -> "Scene":
         """A range may be given as one number."""
-        if strays := sorted({field.name for field in fields(cls)} ^ set(settings)):
+        if strays := sorted({*(field.name for field in fields(cls)), *MESH_KEYS} ^ set(settings)):
             fault = "is not a key of a scene" if strays[0] in settings else "is missing"
             raise InputError(f"scene.{strays[0]} {fault}; bbtrain simulate --help lists the keys")
         ranges = {key: _range(key, settings[key]) for key in RANGES}
-        return cls(**{**settings, **ranges})
+        settings = dict(settings)
+        paths = [settings["meshes"]] if isinstance(settings["meshes"], str) else settings["meshes"] or []
+        units, up, forward, spin = (settings.pop(key) for key in MESH_KEYS)
+        meshes = mesh_files(paths, units, up, forward, spin and settings["vehicle"] == "drone")
+        return cls(**{**settings, **ranges, "meshes": tuple(meshes)})
 
     def __post_init__(self) -> None:
         for key, (low, high) in (COUNTS | NUMBERS).items():

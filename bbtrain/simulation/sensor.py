@@ -1,4 +1,4 @@
-"""What a real camera does to a picture: it smears motion, blurs and adds noise."""
+"""What a real camera does to a picture: it smears motion, blurs, adds noise, sharpens and compresses."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -15,16 +15,32 @@ class Sensor:
     exposure: float  # Seconds.
     blur: float  # Pixels.
     noise: int  # Grey levels.
+    sharpening: float
+    quality: int | None  # Of a JPEG, where it compresses harder than the recording's file does.
 
     @classmethod
-    def random(cls, rng: np.random.Generator) -> "Sensor":
-        return cls(rng.uniform(0.001, 0.008), rng.uniform(0.3, 0.85), int(rng.integers(1, 5)))
+    def random(cls, rng: np.random.Generator, harsh: bool) -> "Sensor":
+        exposure, noise = rng.uniform(0.001, 0.008), int(rng.integers(1, 5))
+        if not harsh:
+            return cls(exposure, rng.uniform(0.3, 0.85), noise, 0.0, None)
+        quality = int(rng.integers(25, 80)) if rng.random() < 0.5 else None
+        return cls(exposure, rng.uniform(0.3, 1.1), noise // 2, max(0, rng.uniform(-0.6, 1.4)), quality)
 
     def finish(self, rng: np.random.Generator, image: np.ndarray) -> np.ndarray:
-        height, width = image.shape[:2]
-        top, left = rng.integers(NOISE_SLACK, size=2)
-        noise = _noise(height, width, self.noise)[top : top + height, left : left + width]
-        return cv2.addWeighted(cv2.GaussianBlur(image, (3, 3), self.blur), 1, noise, 1, -128)
+        image = cv2.GaussianBlur(image, (5, 5), self.blur)
+        if self.noise:
+            height, width = image.shape[:2]
+            top, left = rng.integers(NOISE_SLACK, size=2)
+            noise = _noise(height, width, self.noise)[top : top + height, left : left + width]
+            image = cv2.addWeighted(image, 1, noise, 1, -128)
+        if self.sharpening:
+            soft = cv2.GaussianBlur(image, (7, 7), 1.5)
+            image = cv2.addWeighted(image, 1 + self.sharpening, soft, -self.sharpening, 0)
+        if self.quality is not None:
+            stored = cv2.imencode(".jpg", image, [cv2.IMWRITE_JPEG_QUALITY, self.quality])[1]
+            # Video codecs smooth the edges of their blocks.
+            image = cv2.GaussianBlur(np.asarray(cv2.imdecode(stored, cv2.IMREAD_COLOR)), (3, 3), 0.5)
+        return image
 
 
 def smeared(image: np.ndarray, shift: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from bbtrain.formats.yaml_file import write_yaml
 from bbtrain.runtime.cores import usable_cores
 from bbtrain.simulation.backdrop import Scenery
 from bbtrain.simulation.flights import Flight, flight_files, read_flight
+from bbtrain.simulation.mesh_files import describe
 from bbtrain.simulation.recording import write_frames, write_rig, write_truth
 from bbtrain.simulation.renderer import render
 from bbtrain.simulation.scene import Scene
@@ -26,13 +27,14 @@ from bbtrain.simulation.shot import Shot
 from bbtrain.simulation.splits import SPLITS, partition
 from bbtrain.simulation.staging.air import stage_air
 from bbtrain.simulation.staging.crossing import stage_crossing
+from bbtrain.simulation.staging.distractors import add_distractors
 from bbtrain.simulation.staging.poses import stage_poses
 from bbtrain.simulation.staging.road import stage_road
 from bbtrain.simulation.vehicles import VEHICLES
 
 logger = logging.getLogger(__name__)
 
-FRAMES_PER_WORKER = 600  # Fewer do not repay the start of a process.
+FRAMES_PER_WORKER = 300  # Fewer do not repay the start of a process.
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,11 @@ class Take:
         )
 
     def stage(self) -> Shot:
+        shot = self._stage_targets()
+        add_distractors(self.rng("distractors"), self.scene, shot)
+        return shot
+
+    def _stage_targets(self) -> Shot:
         scene, rng = self.scene, self.rng("staging")
         if scene.staging == "poses":
             return stage_poses(rng, scene)
@@ -79,9 +86,7 @@ class Take:
         uncovered, sources = [], {target.flight for target in shot.targets}
 
         def images() -> Iterator[np.ndarray]:
-            for frame in render(
-                self.rng("looks"), shot, VEHICLES[scene.vehicle], scenery, scene.staging == "poses"
-            ):
+            for frame in render(self.rng("looks"), shot, scene, scenery):
                 uncovered.append(frame.uncovered)
                 sources.add(frame.photograph)
                 yield frame.image
@@ -108,6 +113,8 @@ def simulate(
         if type(value) is not int or value < least:
             raise InputError(f"{key} is {value!r}; give a whole number, {least} or more")
     takes = plan(scene, seed, backgrounds, flights)
+    for file in scene.meshes:
+        logger.info(describe(file))
     workers = min(workers or usable_cores(), len(takes), len(takes) * scene.frames // FRAMES_PER_WORKER)
     folders = []
     with tqdm(

@@ -31,11 +31,13 @@ def generated_view(*key: int) -> np.ndarray:
     """Sky over buildings and trees, or a cluttered room."""
     rng = np.random.default_rng(key)
     outdoors, horizon = rng.random() < 0.6, SIZE // 2
-    sky = np.array([0.95, 0.8, 0.6]) + rng.uniform(0, 1) * np.array([0, 0.15, 0.35])
+    sky = np.array([0.95, 0.8, 0.6]) + rng.uniform(-0.8, 1) * np.array([0, 0.15, 0.35])
     top, bottom = sky * rng.uniform(0.7, 1) if outdoors else _dull_colour(rng), _dull_colour(rng)
     ramp = np.linspace(0.8, 1.05, horizon)[:, None]
     column = (255 * np.vstack([top * ramp, bottom * ramp])).clip(0, 255).astype(np.uint8)
     image = cv2.resize(column[:, None], (2 * SIZE, SIZE), interpolation=cv2.INTER_NEAREST)
+    if outdoors:
+        image[:horizon] = _clouded(rng, image[:horizon])
     for _ in range(rng.integers(20, 120)):
         x = int(rng.integers(2 * SIZE))
         y = int(horizon + rng.integers(30) if outdoors else rng.integers(SIZE))
@@ -55,7 +57,42 @@ def generated_view(*key: int) -> np.ndarray:
         else:
             end = x + int(rng.normal(0, width) * (rng.random() < 0.5)), y - height
             cv2.line(image, (x, y), end, colour, int(rng.integers(1, 5)))
-    return _mottled(rng, cv2.GaussianBlur(image, (3, 3), 0.7), rng.uniform(0.02, 0.1))
+    return _mottled(rng, cv2.GaussianBlur(image, (3, 3), 0.7), rng.uniform(0, 0.02 if outdoors else 0.1))
+
+
+@lru_cache(maxsize=128)
+def generated_sky(*key: int) -> np.ndarray:
+    """From deep blue to overcast, and empty: where far drones, birds and aircraft are mostly seen."""
+    rng = np.random.default_rng(key)
+    zenith = np.array([0.8, 0.52, 0.3]) + rng.uniform(0, 1) ** 2 * np.array([0, 0.25, 0.45])
+    ramp = np.linspace(0, rng.uniform(0, 0.4), SIZE)[:, None]
+    column = 255 * rng.uniform(0.75, 1.1) * (zenith + ramp * (0.85 - zenith))
+    image = cv2.resize(column.astype(np.uint8)[:, None], (2 * SIZE, SIZE), interpolation=cv2.INTER_NEAREST)
+    return cv2.cvtColor(_clouded(rng, image), cv2.COLOR_BGR2BGRA)
+
+
+def furnished(rng: np.random.Generator, picture: np.ndarray) -> np.ndarray:
+    """A picture with the hard edges of a room on it: screens, boards, bricks, blinds, rails and cables."""
+    image, size = picture.copy(), np.array(picture.shape[1::-1])
+    for _ in range(rng.integers(15, 70)):
+        (x, y), (width, height) = rng.integers(size), np.exp(rng.uniform(1, 5.3, 2)).astype(int)
+        grey = rng.uniform(0.02, 0.15) if rng.random() < 0.45 else None
+        colour = np.append(255 * (any_colour(rng, 0.6) * 0.85 if grey is None else np.full(3, grey)), 255)
+        kind, region = rng.random(), image[y : y + height, x : x + width]
+        if kind < 0.2:
+            cable = np.cumsum(np.cumsum(rng.normal(0, [10, 4], (8, 2)), 0), 0) + np.array([x, y])
+            cv2.polylines(image, [cable.astype(np.int32)], False, colour.tolist(), 1, cv2.LINE_AA)
+        elif kind < 0.35:
+            region[:] = cv2.convertScaleAbs(region, alpha=rng.uniform(0.1, 0.5))
+        else:
+            cv2.addWeighted(region, rng.uniform(0, 0.3), region, 0, 0, dst=region)
+            cv2.add(region, 0.8 * colour, dst=region)
+        if kind > 0.75:
+            course, joint = rng.integers(3, 14), (colour * rng.uniform(0.4, 1.5) + 10).clip(0, 255)
+            region[::course] = joint
+            for row in range(0, len(region) * (kind > 0.87), course):
+                region[row : row + course, row * 3 // 2 % (3 * course) :: 3 * course] = joint
+    return image
 
 
 @lru_cache(maxsize=64)
@@ -81,6 +118,15 @@ def generated_ground(*key: int) -> tuple[np.ndarray, ...]:
     for _ in range(MIP_LEVELS - 1):
         levels.append(cv2.pyrDown(levels[-1]))
     return tuple(levels)
+
+
+def _clouded(rng: np.random.Generator, sky: np.ndarray) -> np.ndarray:
+    noise: np.ndarray = np.zeros((2, 2), np.float32)
+    for cells in (5, 11, 24, 60, 130):
+        noise = cv2.resize(noise, (cells, cells), interpolation=cv2.INTER_CUBIC)
+        noise += rng.standard_normal((cells, cells), np.float32) * (5 / cells) ** 0.6
+    cover = (rng.uniform(0.3, 2) * (cv2.resize(noise, sky.shape[1::-1]) - rng.uniform(-1, 3))).clip(0, 1)
+    return cv2.blendLinear(sky, np.full_like(sky, rng.integers(150, 250)), 1 - cover, cover)
 
 
 def _dull_colour(rng: np.random.Generator) -> np.ndarray:

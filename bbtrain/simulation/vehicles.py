@@ -17,7 +17,7 @@ class Vehicle:
     object_class: ObjectClass
     random_mesh: Callable[[np.random.Generator], Mesh]
     random_palette: Callable[[np.random.Generator], np.ndarray]
-    outline: tuple[tuple[Material, ...], ...]  # Groups of materials that must show, for the box to be seen.
+    outline: tuple[tuple[Material, ...], ...]  # Groups of materials by which its box is seen.
     on_ground: bool
 
 

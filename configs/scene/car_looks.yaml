@@ -4,3 +4,6 @@ defaults: [drone_looks, _self_]
 name: car_looks
 vehicle: car
 length: [2.8, 6.0]
+extremes: 0.15
+distractors: 0
+harsh: 0.3

@@ -11,7 +11,6 @@ from bbtrain.simulation.motion import Wave, flown
 from bbtrain.simulation.renderer import render
 from bbtrain.simulation.simulate import plan
 from bbtrain.simulation.staging.air import stage_air
-from bbtrain.simulation.vehicles import VEHICLES
 from support.scenes import scene_named
 
 
@@ -32,7 +31,7 @@ def test_nothing_seen_in_one_frame_gives_away_the_true_length(name):
         lengths.append(target.length)
         above = (shot.world_from_camera[0] - target.motion(shot.times)[0])[2, 3] / target.length
         size = apparent_size(shot.corners_of(target))[0]
-        cues.append([size, *target.mesh.sides[1:], len(target.mesh.centres), shot.camera.fx, above])
+        cues.append([size, *target.mesh.sides[1:], len(target.mesh.triangles), shot.camera.fx, above])
     assert max(lengths) / min(lengths) > 2
     assert np.abs(spearmanr(lengths, cues)[0][0, 1:]).max() < 3.3 / np.sqrt(len(lengths))
 
@@ -110,8 +109,9 @@ def test_a_wide_flight_is_replayed_at_its_own_scale_and_kept_in_view():
 
 
 def test_crossing_drones_meet_and_are_each_hidden_for_about_a_second():
-    (shot,) = shots("crossing", 1, seconds=9, fps=10, width=320, height=180, apparent_size=[20, 35])
-    frames = render(np.random.default_rng(0), shot, VEHICLES["drone"], Scenery((), (0,)), restyle=False)
+    scene = scene_named("crossing", train=1, seconds=9, fps=10, width=320, height=180, apparent_size=[20, 35])
+    shot = plan(scene, seed=0)[0].stage()
+    frames = render(np.random.default_rng(0), shot, scene, Scenery((), (0,)))
     hidden = np.array([frame.uncovered for frame in frames]) < 0.05
     for flags in hidden.T:
         edges = np.flatnonzero(np.diff(np.r_[0, flags, 0]))

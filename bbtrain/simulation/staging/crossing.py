@@ -3,8 +3,9 @@
 import numpy as np
 
 from bbtrain.formats.rigid import pose_from_rotation
+from bbtrain.simulation.builder import MeshBuilder
 from bbtrain.simulation.casting import cast
-from bbtrain.simulation.mesh import Material, MeshBuilder, circle
+from bbtrain.simulation.mesh import Material, circle
 from bbtrain.simulation.motion import Wave, camera_motion, flown
 from bbtrain.simulation.scene import Scene
 from bbtrain.simulation.shot import Actor, Shot, random_camera

@@ -6,7 +6,7 @@ import numpy as np
 
 from bbtrain.formats.cuboid import apparent_size
 from bbtrain.simulation.casting import Role, cast
-from bbtrain.simulation.motion import Wave, camera_motion, posed
+from bbtrain.simulation.motion import Wave, camera_motion, log_uniform, posed
 from bbtrain.simulation.scene import Scene
 from bbtrain.simulation.shot import Actor, Shot, random_camera
 from bbtrain.simulation.staging.road import camera_height, spot_on_ground
@@ -24,7 +24,8 @@ def stage_poses(rng: np.random.Generator, scene: Scene) -> Shot:
         dips = np.arcsin((height - 0.17 * roles[0].length) / np.maximum([nearest, farthest], height))
         pitch = -np.average(dips, weights=[2, 1]) + rng.uniform(-0.35, 0.35) * half_height
     else:
-        height, pitch = 1.5, np.clip(rng.normal(0.03, 0.45), -1.3, 1.3)
+        # Real drones are mostly seen nearly edge on, where they are also hardest to read.
+        height, pitch = 1.5, np.clip(rng.normal(0.06, rng.choice([0.12, 0.45])), -1.3, 1.3)
     position, aim = np.array([0, 0, height]), np.array([0, pitch, rng.normal(0, 0.03)])
     shake = Wave.random(rng, np.full(3, 0.15 * half_height * moving), 1.5)
     motion = camera_motion(lambda times: position, lambda times: aim + shake(times))
@@ -71,5 +72,5 @@ def _posed_actor(
     reach = 0.2 * role.length * np.array([1, 1, not role.on_ground])
     along = (centre - eye) * [1, 1, not role.on_ground]
     to_and_fro = Wave(0.14 * along[None], np.full((1, 3), 1.7), np.full((1, 3), rng.uniform(0, 2 * np.pi)))
-    tilt = 0 if role.on_ground else rng.uniform(0.25, 0.95)
+    tilt = 0 if role.on_ground else log_uniform(rng, 0.08, 0.9)
     return Actor(role.mesh, role.length, posed(rng, centre, Wave.random(rng, reach, 1.5) + to_and_fro, tilt))

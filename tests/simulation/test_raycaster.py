@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import cv2
 import numpy as np
 import pytest
@@ -5,11 +7,15 @@ from scipy.spatial.transform import Rotation
 
 from bbtrain.formats.camera import Camera
 from bbtrain.formats.cuboid import UNIT_CORNERS, apparent_size, cuboid_corners
-from bbtrain.formats.rigid import invert, pose_from_rotation
-from bbtrain.simulation.mesh import SQUARE, Material, MeshBuilder
+from bbtrain.formats.rigid import invert, pose_from_rotation, transform
+from bbtrain.simulation.backdrop import PixelRays
+from bbtrain.simulation.builder import SQUARE, MeshBuilder
+from bbtrain.simulation.distractors import DISTRACTORS
+from bbtrain.simulation.mesh import Material
 from bbtrain.simulation.motion import LEVEL_FROM_CAMERA, turned
-from bbtrain.simulation.painter import Light, paint
+from bbtrain.simulation.raycaster import Spin, blade_cover, cast
 from bbtrain.simulation.sensor import smeared
+from bbtrain.simulation.shading import Light, Paint
 from bbtrain.simulation.vehicles import VEHICLES
 
 CAMERA = Camera(640, 360, 500.0, 500.0, 322.0, 176.0)
@@ -17,8 +23,8 @@ EVEN_LIGHT = Light(np.array([0, 0, 1.0]), np.zeros(3), np.ones(3), np.zeros(3), 
 WHITE = np.tile([1.0, 1, 1, 0], (len(Material), 1))
 
 
-def picture(mesh, camera_from_object, palette=WHITE, camera=CAMERA):
-    sprite = paint(mesh, palette, 1.0, np.eye(4), camera_from_object, camera, EVEN_LIGHT)
+def picture(mesh, camera_from_object, palette=WHITE, camera=CAMERA, light=EVEN_LIGHT):
+    sprite = cast(mesh, Paint(palette), camera_from_object, np.eye(3), PixelRays(camera), light, Spin())
     image = np.zeros((360, 640, 4))
     image[sprite.region] = sprite.pixels / 255
     return image
@@ -74,40 +80,44 @@ def test_the_cuboid_is_the_tight_box_of_what_is_painted(kind):
             np.testing.assert_allclose(painted.max(0), corners.max(0), atol=1.5)
 
 
-def nearest_materials(mesh, camera_from_object, pixels):
-    """Ray casting. Of faces at about one depth the later wins, as a decal does."""
-    object_from_camera = invert(camera_from_object)
-    eye, rays = object_from_camera[:3, 3], CAMERA.unproject(pixels) @ object_from_camera[:3, :3].T
-    depth, material = np.full(len(rays), np.inf), np.full(len(rays), -1)
-    for face in np.flatnonzero((mesh.opacities == 1) & (((eye - mesh.centres) * mesh.normals).sum(1) > 0)):
-        polygon, normal = mesh.vertices[mesh.starts[face] : mesh.starts[face + 1]], mesh.normals[face]
-        reach = (mesh.centres[face] - eye) @ normal / (rays @ normal)
-        turns = rays @ np.cross(polygon - eye, np.roll(polygon, -1, axis=0) - eye).T
-        hit = ((turns >= 0).all(1) | (turns <= 0).all(1)) & (reach < depth + 0.012)
-        depth[hit], material[hit] = reach[hit], mesh.materials[face]
-    return material
+def test_the_nearer_of_two_parts_that_pierce_each_other_shows():
+    builder, palette = MeshBuilder(), WHITE.copy()
+    builder.tube([[-0.5, 0, -0.2], [0.5, 0, 0.2]], 0.1, Material.BODY, sides=4)
+    builder.tube([[-0.5, 0, 0.2], [0.5, 0, -0.2]], 0.1, Material.DARK, sides=4)
+    palette[Material.DARK, :3] = 0
+    pose = pose_from_rotation(np.array([0, 0, 4.0]), np.eye(3))
+    row = picture(builder.build(), pose, palette)[176]
+    assert (row[[290, 354], 3] == 1).all() and row[290, 0] > 0.3 and row[354, 0] == 0
 
 
-@pytest.mark.parametrize(("kind", "usual", "worst"), [("car", 0.98, 0.93), ("drone", 0.93, 0.87)])
-def test_painting_order_agrees_with_ray_casting(kind, usual, worst):
-    """A drone's parts pierce each other, and no order of whole faces is right there."""
-    palette, agreements = WHITE.copy(), []
-    palette[:, 0] = np.arange(len(Material)) / 8  # Blue over green names the material under any shading.
-    for seed in range(10):
-        rng = np.random.default_rng(seed)
-        mesh = VEHICLES[kind].random_mesh(rng)
-        mesh.opacities[mesh.opacities < 1] = 0
-        pose = seen_from(rng.uniform(0, 7), rng.uniform(-1, 0 if kind == "car" else 1), 2.5)
-        image = picture(mesh, pose, palette)
-        materials = np.where(image[..., 3] == 1, np.rint(8 * image[..., 0] / (image[..., 1] + 1e-9)), -1)
-        off_edges = cv2.morphologyEx(materials, cv2.MORPH_GRADIENT, np.ones((3, 3))) == 0
-        rows, columns = np.nonzero(off_edges & (materials >= 0))
-        rows, columns = rows[::7], columns[::7]
-        painted = materials[rows, columns]
-        agreements.append(
-            np.mean(painted == nearest_materials(mesh, pose, np.c_[columns, rows].astype(float)))
-        )
-    assert np.mean(agreements) > usual and min(agreements) > worst, agreements
+def test_an_upper_part_throws_its_shadow_on_a_lower():
+    builder = MeshBuilder()
+    builder.box([0, 0, 0], [0.5, 0.5, 0.01], Material.BODY)
+    builder.box([0, 0, 0.3], [0.1, 0.1, 0.01], Material.BODY)
+    mesh, pose = builder.build(), seen_from(0, -1.57, 4)
+    sun = replace(EVEN_LIGHT, sun=np.array([1, 0, 1]) / 2**0.5, direct=np.ones(3), ambient=np.zeros(3))
+    image = picture(mesh, pose, light=sun)
+    ground = np.array([[-0.3, 0, -0.14], [0.3, 0, -0.14]])
+    across, down = CAMERA.project(transform(pose, ground)).round().astype(int).T
+    np.testing.assert_allclose(image[down, across, 0], [0, 0.5**0.5], atol=0.01)
+
+
+@pytest.mark.parametrize("blades", [2, 3])
+def test_spinning_spreads_the_blades_without_changing_their_area(blades):
+    azimuth = np.linspace(-np.pi, np.pi, 3600, endpoint=False)
+    still, smeared_out, disc = (
+        blade_cover(np.full(3600, 0.6), azimuth, blades, 0.2, sweep, 0.0) for sweep in (0, 1, 2 * np.pi)
+    )
+    assert still.max() == pytest.approx(1) and still.min() == pytest.approx(0) and np.ptp(disc) < 1e-5
+    np.testing.assert_allclose([still.mean(), smeared_out.mean()], disc.mean(), rtol=1e-3)
+    assert disc.mean() == pytest.approx(blades * 0.2 / (2 * np.pi * 0.6), rel=0.1)
+
+
+@pytest.mark.parametrize("name", DISTRACTORS)
+def test_every_distractor_shows(name):
+    for seed in range(4):
+        mesh = DISTRACTORS[name].random_mesh(np.random.default_rng(seed))
+        assert picture(mesh, seen_from(1, -0.2, 8 * np.linalg.norm(mesh.sides)))[..., 3].sum() > 5
 
 
 def test_no_turn_but_a_quarter_brings_a_multicopter_onto_itself():
@@ -133,7 +143,5 @@ def test_a_car_shows_red_lights_from_behind_only():
 def test_an_object_out_of_view_is_not_painted():
     mesh = VEHICLES["car"].random_mesh(np.random.default_rng(0))
     for position in 40 * UNIT_CORNERS:
-        assert (
-            paint(mesh, WHITE, 1.0, np.eye(4), pose_from_rotation(position, np.eye(3)), CAMERA, EVEN_LIGHT)
-            is None
-        )
+        pose = pose_from_rotation(position, np.eye(3))
+        assert cast(mesh, Paint(WHITE), pose, np.eye(3), PixelRays(CAMERA), EVEN_LIGHT, Spin()) is None
