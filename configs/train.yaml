@@ -19,5 +19,6 @@ batch:
   windows: 4  # parts of frames per step for the finder; 0 with model= trains the refiner alone
   window_size: 160  # their side in pixels, a multiple of 32
   crops: 44  # objects per step for the refiner
+search_every: null  # steps between searches of a frame for hard negatives; 0 for none; null is 3 if a sequence shows no object
 learning_rate: 0.015  # the peak step, as a share of each layer's weights
 val_frames: null  # validate on at most this many frames; null gives 4 for each minute, from 10 to 40

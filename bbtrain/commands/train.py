@@ -27,6 +27,7 @@ from bbtrain.training.run import run_lesson
 from bbtrain.training.supervisor import PAGE_FILE, Budget
 
 VAL_FRAMES_A_MINUTE, FEWEST_VAL_FRAMES, MOST_VAL_FRAMES = 4, 10, 40
+SEARCH_EVERY = 3
 
 
 def run(config: DictConfig) -> None:
@@ -40,7 +41,7 @@ def run(config: DictConfig) -> None:
 def train(config: DictConfig) -> list[Dataset]:
     """Write the run, and return the datasets that it read."""
     job = run_from(config, began=time.monotonic())
-    least = {"batch.windows": 0 if config.model and config.refine else 2, "batch.crops": 2}
+    least = {"batch.windows": 0 if config.model and config.refine else 2, "batch.crops": 2, "search_every": 0}
     require_at_least(config, least | {"batch.window_size": 64, "image_size": 32, "val_frames": 1})
     if config.batch.window_size % 32:
         raise InputError(f"batch.window_size={config.batch.window_size} must be a multiple of 32")
@@ -61,8 +62,10 @@ def train(config: DictConfig) -> list[Dataset]:
             detector = build_detector(settings, corpus.classes, corpus.lengths(), config.pretrained)
         else:
             detector = carried_over(start, settings, corpus.classes, corpus.lengths(), config.pretrained)
+        usual_search = SEARCH_EVERY if corpus.has_empty_footage else 0
         lesson_settings = KeypointSettings(
             **plain(config.batch),
+            search_every=usual_search if config.search_every is None else config.search_every,
             learning_rate=config.learning_rate,
             val_frames=config.val_frames or _affordable_frames(job.budget),
             augmentation=augmentation_from(config, corpus),

@@ -1,6 +1,7 @@
 """Training batches: windows for the finder and crops for the refiner, drawn afresh for every step."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import cv2
@@ -8,6 +9,7 @@ import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int, UInt8
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from bbtrain.datasets.appearance import restyle
 from bbtrain.datasets.augment import Augmentation, Reshoot, renumbered
@@ -18,28 +20,54 @@ from bbtrain.runtime.views import Views, aim, cut, finder_scale, misaimed
 IGNORE_STRIDE = 4
 # Decoding a frame costs more than cutting from it, so each gives a few crops.
 CROPS_PER_FRAME = 4
-NEGATIVE_SHARE = 0.1
+# Frames with boxes give more crops of background, or their look alone would say that something is present.
+NEGATIVE_SHARE, BOX_NEGATIVE_SHARE = 0.1, 0.4
 # How far a crop is off: in shares of its side, and in the logarithm of its scale.
 CROP_SHIFT, CROP_SCALE = 0.06, 0.13
+# A box may be loose, so its crops frame from this share of it to this.
+BOX_FRAMING = (0.4, 1.2)
+SEARCH_SIZE = 448  # The side of the window that is searched for false detections.
 
 
 class Windows(NamedTuple):
-    """Parts of frames with all their objects. Rows are padded with class -1; unknown values are NaN."""
+    """Parts of frames with all their objects. Rows are padded with class -1; unknown values are NaN.
+
+    Objects without a cuboid have `boxes`, which `ignore` also covers.
+    """
 
     images: UInt8[Tensor, "batch side side 3"]
     corners: Float[Tensor, "batch objects 8 2"]
     sides: Float[Tensor, "batch objects 3"]
     class_index: Int[Tensor, "batch objects"]
     ignore: Bool[Tensor, "batch rows columns"]
+    boxes: Float[Tensor, "batch boxes 4"] = torch.zeros(0, 0, 4)
+    box_classes: Int[Tensor, "batch boxes"] = torch.zeros(0, 0, dtype=torch.int64)
+
+    @staticmethod
+    def joined(parts: Sequence["Windows"]) -> "Windows":
+        """Windows of one size in one batch, with at least a row of each kind."""
+
+        def stacked(tables: tuple[Tensor, ...]) -> Tensor:
+            if tables[0].dtype in (torch.uint8, torch.bool):
+                return torch.cat(tables)
+            rows, fill = (
+                [row for table in tables for row in table],
+                torch.nan if tables[0].is_floating_point() else -1,
+            )
+            spare = tables[0].new_full((1, *tables[0].shape[2:]), fill)
+            return pad_sequence([*rows, spare], batch_first=True, padding_value=fill)[:-1]
+
+        return Windows(*map(stacked, zip(*parts, strict=True)))
 
 
 class Crops(NamedTuple):
-    """One object each, in the crop's pixels. A crop that misses its class has NaN for all corners."""
+    """One object each, in the crop's pixels. Corners are NaN where it is absent, or has only a box."""
 
     images: UInt8[Tensor, "n size size 3"]
     corners: Float[Tensor, "n 8 2"]
     sides: Float[Tensor, "n 3"]
     class_index: Int[Tensor, " n"]
+    present: Bool[Tensor, " n"]
 
 
 @dataclass(frozen=True)
@@ -49,6 +77,7 @@ class BatchShape:
     image_size: int
     crops: int
     crop_size: int
+    search_every: int = 0
 
 
 class Batches(torch.utils.data.Dataset):
@@ -63,7 +92,7 @@ class Batches(torch.utils.data.Dataset):
         shots: list[Shot] = []
         if self.shape.crops:
             shots = [
-                self.corpus.draw(rng, labelled=True) for _ in range(-(-self.shape.crops // CROPS_PER_FRAME))
+                self.corpus.draw(rng, "occupied") for _ in range(-(-self.shape.crops // CROPS_PER_FRAME))
             ]
             parts = zip(*(self._crops(shot, rng) for shot in shots), strict=True)
             batch["refiner"] = Crops(*(_tensor(np.concatenate(part)[: self.shape.crops]) for part in parts))
@@ -74,38 +103,55 @@ class Batches(torch.utils.data.Dataset):
             side = self.shape.window_size * (2 if wide else 1)
             shots = shots[: count // 2]
             shots += [self.corpus.draw(rng) for _ in range(count - len(shots))]
-            batch["finder"] = _padded([self._window(shot, side, rng) for shot in shots])
+            batch["finder"] = Windows.joined(
+                [self._window(shot, side, self.augmentation, rng) for shot in shots]
+            )
+        if self.shape.search_every and (step + 1) % self.shape.search_every == 0:
+            shot = self.corpus.draw(
+                rng, "empty" if self.corpus.has_empty_footage and rng.random() < 0.4 else "any"
+            )
+            side, plain = (
+                max(SEARCH_SIZE, 2 * self.shape.window_size),
+                replace(self.augmentation, background=0),
+            )
+            batch["search"] = Windows.joined([self._window(shot, side, plain, rng)])
         return batch
 
-    def _window(self, shot: Shot, side: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-        size = np.array(shot.camera.size)
+    def _window(self, shot: Shot, side: int, styling: Augmentation, rng: np.random.Generator) -> Windows:
+        size, objects = np.array(shot.camera.size), np.concatenate([shot.corners, shot.boxes])
         zoom = finder_scale(*shot.camera.size, self.shape.image_size) * self.augmentation.zoom ** rng.uniform(
             -1, 1
         )
         middle, reach = rng.uniform(0, size), side / 2 / zoom
-        if len(shot.corners) and rng.random() < 0.8:
-            middle = (
-                np.nanmean(shot.corners[rng.integers(len(shot.corners))], 0)
-                + rng.uniform(-0.8, 0.8, 2) * reach
-            )
+        if len(objects) and rng.random() < 0.8:
+            middle = np.nanmean(objects[rng.integers(len(objects))], 0) + rng.uniform(-0.8, 0.8, 2) * reach
         margin = np.minimum(0.8 * reach, size / 2)
         turn = self.augmentation.turn(rng, pan=self.augmentation.roll / 3)
         view = Reshoot.window(shot.camera, turn, zoom, middle.clip(margin, size - margin), side)
-        corners = view.corners(shot.corners)
+        corners, boxes = view.corners(shot.corners), view.pixels(shot.boxes)
         ignore = np.zeros((side // IGNORE_STRIDE,) * 2, np.uint8)
-        for box in shot.ignore:
+        for box in np.vstack([shot.ignore, bounding_boxes(shot.boxes)]):
             outline = view.pixels(box[[[0, 1], [2, 1], [2, 3], [0, 3]]].clip(0, size)) / IGNORE_STRIDE
             outline = outline[np.isfinite(outline).all(1)].clip(-1e4, 1e4).astype(np.int32)
             if len(outline):
                 cv2.fillConvexPoly(ignore, outline, (1,))
         kept = box_iou(bounding_boxes(corners), np.array([[0, 0, side, side]]))[:, 0] > 0
-        image = restyle(view.image(shot.image), corners[kept], self.augmentation, rng)
-        return image, corners[kept], shot.sides[kept], shot.class_index[kept], ignore > 0
+        seen = box_iou(bounding_boxes(boxes), np.array([[0, 0, side, side]]))[:, 0] > 0
+        image = restyle(view.image(shot.image), np.concatenate([corners[kept], boxes[seen]]), styling, rng)
+        labels = corners[kept], shot.sides[kept], shot.class_index[kept]
+        parts = image, *labels, ignore > 0, bounding_boxes(boxes[seen]), shot.box_classes[seen]
+        return Windows(*(_tensor(part[None]) for part in parts))
 
     def _crops(self, shot: Shot, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        cuboids, shot = len(shot.corners), _with_boxes_as_cuboids(shot)
         chosen, size = np.resize(rng.permutation(len(shot.corners)), CROPS_PER_FRAME), self.shape.crop_size
-        aimed_at, negative = shot.corners[chosen], np.zeros(CROPS_PER_FRAME, bool)
-        for k in np.flatnonzero(rng.random(CROPS_PER_FRAME) < NEGATIVE_SHARE):
+        aimed_at, negative, boxed = shot.corners[chosen], np.zeros(CROPS_PER_FRAME, bool), chosen >= cuboids
+        for k in np.flatnonzero(boxed):
+            middle = aimed_at[k].mean(0)
+            aimed_at[k] = middle + (aimed_at[k] - middle) * np.exp(rng.uniform(*np.log(BOX_FRAMING)))
+        for k in np.flatnonzero(
+            rng.random(CROPS_PER_FRAME) < np.where(boxed, BOX_NEGATIVE_SHARE, NEGATIVE_SHARE)
+        ):
             aimed_at[k], negative[k] = _decoy(shot, chosen[k], rng)
         turn = np.array([self.augmentation.turn(rng) for _ in chosen])
         # From the near-perfect aim of a second look to the rough one of a finder.
@@ -123,8 +169,16 @@ class Batches(torch.utils.data.Dataset):
         images = [
             restyle(crop, own[None], self.augmentation, rng) for crop, own in zip(crops, framed, strict=True)
         ]
-        corners[negative] = np.nan
-        return np.array(images), corners, shot.sides[chosen], shot.class_index[chosen]
+        corners[negative | boxed] = np.nan
+        return np.array(images), corners, shot.sides[chosen], shot.class_index[chosen], ~negative
+
+
+def _with_boxes_as_cuboids(shot: Shot) -> Shot:
+    return shot._replace(
+        corners=np.concatenate([shot.corners, shot.boxes]),
+        sides=np.vstack([shot.sides, np.full((len(shot.boxes), 3), np.nan)]),
+        class_index=np.concatenate([shot.class_index, shot.box_classes]),
+    )
 
 
 def _decoy(shot: Shot, index: int, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
@@ -139,20 +193,6 @@ def _decoy(shot: Shot, index: int, rng: np.random.Generator) -> tuple[np.ndarray
         if box_iou(bounding_boxes(moved[None]), taken).max() < 0.15:
             return moved, True
     return own, False
-
-
-def _padded(windows: list[tuple[np.ndarray, ...]]) -> Windows:
-    images, corners, sides, class_index, ignore = zip(*windows, strict=True)
-    most = max(1, *map(len, corners))
-
-    def stacked(rows: tuple[np.ndarray, ...], fill: float) -> Tensor:
-        table = np.full((len(rows), most, *rows[0].shape[1:]), fill)
-        for slot, row in zip(table, rows, strict=True):
-            slot[: len(row)] = row
-        return _tensor(table)
-
-    labels = stacked(corners, np.nan), stacked(sides, np.nan), stacked(class_index, -1)
-    return Windows(_tensor(np.array(images)), *labels, _tensor(np.array(ignore)))
 
 
 def _tensor(values: np.ndarray) -> Tensor:

@@ -3,13 +3,13 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from bbtrain.datasets.dataset import Dataset, Sequence
 from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import ObjectClass, apparent_size
+from bbtrain.formats.cuboid import ObjectClass, apparent_size, flat_cuboids
 from bbtrain.formats.errors import InputError
 from bbtrain.geometry.proportions import fit_proportions
 
@@ -19,8 +19,11 @@ CACHE_BYTES = 200_000_000
 # The finder sees frames at a scale that gives the smallest tenth of the objects this diagonal, in pixels.
 COMFORTABLE_SIZE = 32
 IMAGE_SIZES = (256, 1280)
+# Frames shrink no further than to leave those objects this diagonal, up to a longest side of LARGEST_IMAGE.
+SMALLEST_SIZE, LARGEST_IMAGE = 16, 4096
 LEAST_CORNERS = 4
 LABELS_AT_FULL_STRENGTH = 4000
+BOX_WORTH = 0.25  # To the refiner, of a frame with boxes alone: it teaches presence, but no corners.
 
 
 class Span(NamedTuple):
@@ -33,9 +36,20 @@ class Span(NamedTuple):
     def label_rows(self) -> slice:
         return slice(*np.searchsorted(self.sequence.label_frames, [self.frames.start, self.frames.stop]))
 
+    @property
+    def box_rows(self) -> slice:
+        return slice(*np.searchsorted(self.sequence.box_frames, [self.frames.start, self.frames.stop]))
+
+    @property
+    def occupied_frames(self) -> np.ndarray:
+        """Those with a cuboid or a box."""
+        return np.union1d(
+            self.sequence.label_frames[self.label_rows], self.sequence.box_frames[self.box_rows]
+        )
+
 
 class Shot(NamedTuple):
-    """One frame and its objects."""
+    """One frame and its objects. Those that have only a box come as flat cuboids."""
 
     image: np.ndarray
     camera: Camera
@@ -43,6 +57,8 @@ class Shot(NamedTuple):
     sides: np.ndarray
     class_index: np.ndarray
     ignore: np.ndarray
+    boxes: np.ndarray
+    box_classes: np.ndarray
 
 
 def training_spans(dataset: Dataset, held_out: float = HELD_OUT_SHARE) -> tuple[list[Span], list[Span]]:
@@ -50,13 +66,17 @@ def training_spans(dataset: Dataset, held_out: float = HELD_OUT_SHARE) -> tuple[
     train = [Span(sequence, range(len(sequence))) for sequence in dataset.split("train")]
     if dataset.splits.get("val"):
         return train, [Span(sequence, range(len(sequence))) for sequence in dataset.split("val")]
-    labelled = [(k, frame) for k, span in enumerate(train) for frame in np.unique(span.sequence.label_frames)]
+    labelled = [(k, frame) for k, span in enumerate(train) for frame in span.occupied_frames]
+    labelled = labelled or [(k, frame) for k, span in enumerate(train) for frame in span.frames]
     if len(labelled) < 2:
         raise InputError(f"{dataset.root}: the train split has under two labelled frames; label some more")
     k, frame = labelled[-max(1, round(held_out * len(labelled)))]
     sequence, frames = train[k]
     before, after = Span(sequence, frames[:frame]), Span(sequence, frames[frame:])
-    return [*train[:k], *[before] * bool(frame)], [after, *train[k + 1 :]]
+    # Footage with no object is worth more as negatives, wherever it stands in the list.
+    empty = [span for span in train[k + 1 :] if not len(span.occupied_frames)]
+    later = [span for span in train[k + 1 :] if len(span.occupied_frames)]
+    return [*train[:k], *[before] * bool(frame), *empty], [after, *later]
 
 
 def merged_classes(datasets: Iterable[Dataset]) -> tuple[ObjectClass, ...]:
@@ -95,18 +115,31 @@ class Corpus:
         self._cached_bytes = 0
         self._class_index = {kind.name: index for index, kind in enumerate(self.classes)}
         self._labelled = [self._labelled_frames(span) for span in self.spans]
+        boxed = [np.unique(span.sequence.box_frames[span.box_rows]) for span in self.spans]
+        self._require_cuboids()
         if not any(map(len, self._labelled)):
             raise InputError("the train split has no labelled object; see the dataset's audit page for why")
-        self._chances = {
-            False: self._span_chances([len(span.frames) for span in self.spans]),
-            True: self._span_chances([len(frames) for frames in self._labelled]),
+        occupied = list(map(np.union1d, self._labelled, boxed))
+        worth = [
+            len(own) + BOX_WORTH * (len(any_) - len(own))
+            for own, any_ in zip(self._labelled, occupied, strict=True)
+        ]
+        empty = [range(0) if len(span.occupied_frames) else span.frames for span in self.spans]
+        self.has_empty_footage = any(empty)
+        self._pools: dict[str, tuple[list[Any], np.ndarray]] = {
+            "any": (
+                [span.frames for span in self.spans],
+                self._span_chances([len(s.frames) for s in self.spans]),
+            ),
+            "occupied": (occupied, self._span_chances(worth)),
+            "empty": (empty, self._span_chances(list(map(len, empty)))),
         }
 
-    def draw(self, rng: np.random.Generator, labelled: bool = False) -> Shot:
-        """A random frame; with `labelled`, one that shows an object."""
-        k = int(np.searchsorted(self._chances[labelled], rng.random(), side="right"))
-        sequence, frames = self.spans[k].sequence, self._labelled[k] if labelled else self.spans[k].frames
-        frame = int(frames[rng.integers(len(frames))])
+    def draw(self, rng: np.random.Generator, pool: Literal["any", "occupied", "empty"] = "any") -> Shot:
+        """A random frame: any, one that shows an object, or one from footage that never does."""
+        frames, chances = self._pools[pool]
+        k = int(np.searchsorted(chances, rng.random(), side="right"))
+        sequence, frame = self.spans[k].sequence, int(frames[k][rng.integers(len(frames[k]))])
         image = self._images.get((k, frame))
         if image is None:
             image = sequence.read_image(frame)
@@ -119,7 +152,14 @@ class Corpus:
         for row in np.flatnonzero(~np.isfinite(sides).all(1)):
             sides[row] = self._clicked_proportions[class_index[row]]
         camera = sequence.camera.resized(image.shape[1], image.shape[0])
-        return Shot(image, camera, labels.corners[usable], sides, class_index, sequence.ignore_in(frame))
+        boxes = sequence.boxes_in(frame)
+        boxed = (
+            flat_cuboids(boxes.box),
+            np.array([self._class_index[name] for name in boxes.classes], np.int64),
+        )
+        return Shot(
+            image, camera, labels.corners[usable], sides, class_index, sequence.ignore_in(frame), *boxed
+        )
 
     def lengths(self) -> list[float | None]:
         """Each class's geometric mean length, where labels give one."""
@@ -137,13 +177,26 @@ class Corpus:
     def image_size(self) -> int:
         """The longest side at which the finder sees even small objects well."""
         needs = [
-            max(span.sequence.camera.size)
-            / apparent_size(span.sequence.labels.corners[span.label_rows]).clip(1)
+            max(span.sequence.camera.size) / apparent_size(corners).clip(1)
             for span in self.spans
+            for corners in (
+                span.sequence.labels.corners[span.label_rows],
+                flat_cuboids(span.sequence.boxes.box[span.box_rows]),
+            )
         ]
         largest = max(max(span.sequence.camera.size) for span in self.spans)
-        wanted = COMFORTABLE_SIZE * np.nanquantile(np.concatenate(needs), 0.9)
-        return int(min(32 * np.ceil(np.clip(wanted, *IMAGE_SIZES) / 32), largest))
+        need = np.nanquantile(np.concatenate(needs), 0.9)
+        wanted = max(np.clip(COMFORTABLE_SIZE * need, *IMAGE_SIZES), min(SMALLEST_SIZE * need, LARGEST_IMAGE))
+        return int(min(32 * np.ceil(wanted / 32), largest))
+
+    def _require_cuboids(self) -> None:
+        posed = {name for span in self.spans for name in span.sequence.labels.classes[span.label_rows]}
+        for span in self.spans:
+            if bare := set(span.sequence.boxes.classes[span.box_rows]) - posed:
+                raise InputError(
+                    f"{span.sequence.folder}: the class {min(bare)} has boxes alone, which teach no "
+                    "corners; add a dataset with its cuboids to data=, or import it under another name"
+                )
 
     @cached_property
     def _log_lengths(self) -> list[np.ndarray]:
@@ -168,13 +221,13 @@ class Corpus:
         rows = span.label_rows
         return np.unique(span.sequence.label_frames[rows][_usable(span.sequence.labels.corners[rows])])
 
-    def _span_chances(self, counts: list[int]) -> np.ndarray:
+    def _span_chances(self, counts: list[float]) -> np.ndarray:
         """The cumulative chance of each span."""
         groups = np.split(
             np.array(counts, float), np.cumsum([len(spans) for spans in self.spans_by_dataset])[:-1]
         )
         chances = np.concatenate([group / max(group.sum(), 1) ** 0.5 for group in groups]).cumsum()
-        return chances / chances[-1]
+        return chances / (chances[-1] or 1)
 
 
 def _usable(corners: np.ndarray) -> np.ndarray:

@@ -19,6 +19,8 @@ SAME_OBJECT_IOU = 0.45
 SAME_ORDER_DISTANCE = 0.15
 # A cell that sees less than this share of an object's rectangle is taught nothing about it.
 LEAST_VISIBLE = 0.2
+# So many cells vote for a box, on the levels at which its diagonal spans from this many cells to that.
+BOX_VOTERS, CELLS_PER_BOX = 3, (3.0, 16.0)
 
 
 class Cells(NamedTuple):
@@ -173,6 +175,30 @@ def cells_inside(
     places: Float[Tensor, "cells 3"], boxes: Float[Tensor, "batch objects 4"]
 ) -> Bool[Tensor, "batch objects cells"]:
     return ((places[:, :2] >= boxes[..., None, :2]) & (places[:, :2] <= boxes[..., None, 2:])).all(-1)
+
+
+def box_voters(cells: Cells, windows: Windows) -> Bool[Tensor, "batch cells classes"]:
+    """The cells that must fire for the objects that have only a box.
+
+    A box may be loose, and does not say where in it the object is. So its best-scoring cells are taken,
+    which are those that look most like the objects with cuboids; the others are neither right nor wrong.
+    """
+    logits, (centres, stride) = cells.logits.detach().float(), cells.places.split([2, 1], -1)
+    voters = torch.zeros_like(logits, dtype=torch.bool)
+    image, row = (windows.box_classes >= 0).nonzero(as_tuple=True)
+    (low, high), class_index = windows.boxes[image, row, None].split(2, -1), windows.box_classes[image, row]
+    middle, side = (low + high) / 2, windows.images.shape[1]
+    distance = ((centres - middle) / torch.maximum((high - low) / 2, 0.75 * stride)).norm(dim=-1)
+    size = (high - low).norm(dim=-1).clamp(CELLS_PER_BOX[0] * stride.min(), CELLS_PER_BOX[1] * stride.max())
+    suited = (size >= CELLS_PER_BOX[0] * stride.T) & (size <= CELLS_PER_BOX[1] * stride.T)
+    whole = ((low > -0.25 * (high - low)) & (high < side + 0.25 * (high - low))).all(-1)
+    merit = (logits[image, :, class_index] - 2 * distance**2).where(
+        suited & whole & (distance <= 1), -torch.inf
+    )
+    best, cell = merit.topk(BOX_VOTERS)
+    box, rank = best.isfinite().nonzero(as_tuple=True)
+    voters[image[box], cell[box, rank], class_index[box]] = True
+    return voters
 
 
 def ignored_cells(places: Float[Tensor, "cells 3"], windows: Windows) -> Bool[Tensor, "batch cells"]:

@@ -13,6 +13,7 @@ from bbtrain.detectors.finder import (
     CellHead,
     Cells,
     Finder,
+    box_voters,
     cell_places,
     flatten_levels,
     ignored_cells,
@@ -67,10 +68,12 @@ class PyramidFinder(Finder):
         owned = owner >= 0
         class_index = windows.class_index.gather(1, owner.clamp(min=0)).clamp(min=0)
         targets = nn.functional.one_hot(class_index, cells.logits.shape[-1]) * owned[..., None]
+        targets = targets.bool() | box_voters(cells, windows)
+        voting = targets.any(-1)
         # A cell just beside the voters is hardly wrong to fire.
         background = (distance / 1.5).clamp(max=1) ** 2 * ~ignored_cells(cells.places, windows)
         focal = sigmoid_focal_loss(cells.logits.float(), targets.float(), alpha=-1).sum(-1)
-        score = (focal * torch.where(owned, 1.0, background)).sum() / owned.sum().clamp(min=8)
+        score = (focal * torch.where(voting, 1.0, background)).sum() / voting.sum().clamp(min=8)
         return {"score": SCORE_WEIGHT * score, "shape": self.vote_loss(cells, windows, owner)[0]}
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Float, Int, UInt8
+from jaxtyping import Bool, Float, Int, UInt8
 from torch import Tensor, nn
 
 from bbtrain.datasets.batches import Crops
@@ -110,7 +110,9 @@ class Refiner(nn.Module):
 
     def loss(self, crops: Crops) -> dict[str, Tensor]:
         opinions = self.head(self.features(crops.images, crops.class_index))
-        return opinion_loss(opinions, crops.corners, crops.sides, self.symmetry[crops.class_index])
+        return opinion_loss(
+            opinions, crops.corners, crops.sides, self.symmetry[crops.class_index], crops.present
+        )
 
 
 def opinion_loss(
@@ -118,9 +120,14 @@ def opinion_loss(
     corners: Float[Tensor, "n 8 2"],
     sides: Float[Tensor, "n 3"],
     symmetry: Int[Tensor, " n"],
+    present: Bool[Tensor, " n"] | None = None,
 ) -> dict[str, Tensor]:
-    """Each sector learns the equal corner order that suits it best. A crop with no corners is a negative."""
-    present = corners.isfinite().flatten(1).any(1)
+    """Each sector learns the equal corner order that suits it best.
+
+    A crop with no corners teaches presence alone, and is a negative unless `present` says otherwise.
+    """
+    posed = corners.isfinite().flatten(1).any(1)
+    present = posed if present is None else present
     corners, sides, penalty = quarter_turns(corners, sides, symmetry)
     heading, elevation = _viewpoint(corners, sides)
     sectors = torch.arange(SECTORS, device=corners.device)
@@ -130,14 +137,14 @@ def opinion_loss(
     off, rows = off / spacing, torch.arange(len(turn), device=turn.device)[:, None]
     facing = elevation[:, :1] / EDGE_ON * (1 - 2 * (sectors // HEADINGS))
     # Sectors overlap, so that a near miss in the choice costs nothing.
-    duty = (2.5 - 2 * off).clamp(0, 1) * (2 + facing).clamp(0, 1) * present[:, None]
-    right = (1 - off).clamp(min=0) * (0.5 + facing / 2).clamp(0, 1) * present[:, None]
+    duty = (2.5 - 2 * off).clamp(0, 1) * (2 + facing).clamp(0, 1) * posed[:, None]
+    right = (1 - off).clamp(min=0) * (0.5 + facing / 2).clamp(0, 1) * posed[:, None]
     shape = shape_loss(opinions.shapes, corners[rows, turn], sides[rows, turn])
     choice = -(right * opinions.sector_logits.log_softmax(-1)).sum()
     presence = nn.functional.binary_cross_entropy_with_logits(opinions.presence, present.to(shape.dtype))
     return {
         "shape": (shape * duty).sum() / duty.sum().clamp(min=1),
-        "sector": 0.5 * choice / present.sum().clamp(min=1),
+        "sector": 0.5 * choice / posed.sum().clamp(min=1),
         "presence": presence,
     }
 

@@ -22,6 +22,7 @@ from bbtrain.detectors.finder import (
     CellHead,
     Cells,
     Finder,
+    box_voters,
     cell_places,
     cells_inside,
     flatten_levels,
@@ -121,7 +122,9 @@ class YoloFinder(Finder):
         keypoints = (
             criterion.keypoint_loss(found, corners.nan_to_num(), known, area) if len(area) else 0 * shape
         )
-        return {"detection": terms.sum(), "keypoints": GAINS.pose * keypoints, "shape": 2 * shape}
+        boxed = nn.functional.softplus(-cells.logits[box_voters(cells, windows)].float()).sum()
+        detection = terms.sum() + GAINS.cls * boxed / owned.sum().clamp(min=8)
+        return {"detection": detection, "keypoints": GAINS.pose * keypoints, "shape": 2 * shape}
 
     def _levels(self, images: UInt8[Tensor, "batch height width 3"]) -> list[Tensor]:
         *layers, last = self.network.model

@@ -11,9 +11,10 @@ from scipy.spatial.transform import Rotation
 from bbtrain.datasets.dataset import Sequence
 from bbtrain.detectors.detector import Detector
 from bbtrain.evaluation.graphs import torch_engine
-from bbtrain.evaluation.matching import can_be_found, is_ignored, label_overlaps
+from bbtrain.evaluation.matching import box_fits, can_be_found, is_ignored, label_overlaps
 from bbtrain.evaluation.photographs import detect
-from bbtrain.formats.cuboid import apparent_size, equal_orders
+from bbtrain.formats.box_table import Boxes
+from bbtrain.formats.cuboid import apparent_size, equal_orders, flat_cuboids
 from bbtrain.formats.cuboid_table import Cuboids
 from bbtrain.formats.records import Records
 from bbtrain.reports.cases import case_picture
@@ -33,6 +34,7 @@ class Cases(Records):
     frame: np.ndarray  # An index into DetectionScores.frames.
     classes: np.ndarray
     labelled: np.ndarray
+    boxed: np.ndarray  # Labelled by a box alone, so it can be found but not measured.
     detected: np.ndarray
     score: np.ndarray
     size: np.ndarray  # Apparent, in pixels.
@@ -47,7 +49,7 @@ class Cases(Records):
     BLANK: ClassVar[dict[str, Any]] = {
         "frame": np.int64(0),
         "classes": "",
-        **dict.fromkeys(("labelled", "detected"), False),
+        **dict.fromkeys(("labelled", "boxed", "detected"), False),
         **dict.fromkeys(("score", "size", *ERRORS), np.nan),
         **dict.fromkeys(("true_corners", "corners", "sigmas_off"), np.full((8, 2), np.nan)),
     }
@@ -56,7 +58,7 @@ class Cases(Records):
         """As if the weaker detections had not been made."""
         weak = self.score < min_score
         missed = Cases.filled(int((weak & self.labelled).sum()), labelled=True)
-        for name in ("frame", "classes", "size", "true_corners"):
+        for name in ("frame", "classes", "boxed", "size", "true_corners"):
             setattr(missed, name, getattr(self, name)[weak & self.labelled])
         return Cases.concatenate([self[~weak], missed])
 
@@ -68,8 +70,8 @@ class Cases(Records):
             "false_detections": int((~labelled).sum()),
             "precision": mean_or_none(labelled[self.detected]),
             "recall": mean_or_none(self.detected[labelled]),
-            "within_5_percent": mean_or_none(self.corner_error[labelled] < 0.05),
-            "within_10_percent": mean_or_none(self.corner_error[labelled] < 0.10),
+            "within_5_percent": mean_or_none(self.corner_error[labelled & ~self.boxed] < 0.05),
+            "within_10_percent": mean_or_none(self.corner_error[labelled & ~self.boxed] < 0.10),
             **{name: _median_or_none(getattr(self, name)) for name in ERRORS},
             "within_one_sigma": mean_or_none(sigmas_off < 1),
             "within_two_sigma": mean_or_none(sigmas_off < 2),
@@ -133,6 +135,7 @@ class DetectionScores:
         cases = self.cases
         sequence, frame = self.frames[cases.frame[row]]
         verdict = f"error {cases.corner_error[row]:.1%}" if cases.labelled[row] else "false"
+        verdict = "found" if cases.boxed[row] else verdict
         verdict = f"{verdict}, score {cases.score[row]:.2f}" if cases.detected[row] else "missed"
         place = f"{sequence.name}, {sequence.images[frame]}"
         caption = f"{cases.classes[row]}, {cases.size[row]:.0f} px: {verdict} ({place})"
@@ -153,7 +156,8 @@ def score_detections(
     for sequence, frame in frames:
         image = sequence.read_image(frame)
         found = detect(engine, image, camera_for(sequence.camera, image), min_score, hasty)
-        cases = compare(sequence.labels_in(frame), found, sequence.ignore_in(frame), symmetries, image.shape)
+        labels, ignore, boxes = sequence.labels_in(frame), sequence.ignore_in(frame), sequence.boxes_in(frame)
+        cases = compare(labels, found, ignore, symmetries, image.shape, boxes)
         cases.frame[:] = len(seen)
         seen.append((sequence, frame))
         parts.append(cases)
@@ -166,8 +170,9 @@ def compare(
     ignore: np.ndarray,
     symmetries: dict[str, int],
     frame_shape: tuple[int, ...],
+    boxes: Boxes | None = None,
 ) -> Cases:
-    """Match one frame's detections, surest first, to the labels that they overlap most."""
+    """Match one frame's detections, surest first, to the labels that they overlap most, or else to a box."""
     labels = labels[np.isin(labels.classes, list(symmetries)) & can_be_found(labels.corners)]
     overlaps = label_overlaps(labels.corners, found.corners, frame_shape)
     overlaps *= labels.classes[:, None] == found.classes
@@ -175,6 +180,17 @@ def compare(
     cases = Cases.filled(
         len(labels), classes=labels.classes, labelled=True, size=size, true_corners=labels.corners
     )
+    boxes = Boxes.empty() if boxes is None else boxes[np.isin(boxes.classes, list(symmetries))]
+    outlines = flat_cuboids(boxes.box)
+    boxed = Cases.filled(
+        len(boxes),
+        classes=boxes.classes,
+        labelled=True,
+        boxed=True,
+        size=apparent_size(outlines),
+        true_corners=outlines,
+    )
+    fits = box_fits(boxes.box, found.corners) * (boxes.classes[:, None] == found.classes)
     false = ~is_ignored(found.corners, ignore, frame_shape)
     for column in np.argsort(-found.score, kind="stable"):
         free = overlaps[:, column] * ~cases.detected
@@ -184,10 +200,14 @@ def compare(
             errors = _errors(labels[row], found[column], symmetries[labels.classes[row]])
             for name, value in errors.items():
                 getattr(cases, name)[row] = value
+        elif (free := fits[:, column] * ~boxed.detected).any():
+            row, false[column] = int(free.argmax()), False
+            boxed.detected[row], boxed.score[row] = True, found.score[column]
+            boxed.corners[row] = found.corners[column]
     extra = found[false]
     columns = {"classes": extra.classes, "score": extra.score, "corners": extra.corners}
     return Cases.concatenate(
-        [cases, Cases.filled(len(extra), detected=True, size=apparent_size(extra.corners), **columns)]
+        [cases, boxed, Cases.filled(len(extra), detected=True, size=apparent_size(extra.corners), **columns)]
     )
 
 

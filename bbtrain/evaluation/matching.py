@@ -24,6 +24,13 @@ def label_overlaps(true: np.ndarray, found: np.ndarray, frame_shape: tuple[int, 
     return np.nan_to_num(overlaps)
 
 
+def box_fits(boxes: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """Intersection over union [boxes, found] where a cuboid's middle is in the box, and else 0."""
+    middles = corners.mean(axis=1)
+    inside = ((boxes[:, None, :2] <= middles) & (middles <= boxes[:, None, 2:])).all(axis=-1)
+    return box_iou(boxes, bounding_boxes(corners)) * inside
+
+
 def is_ignored(corners: np.ndarray, regions: np.ndarray, frame_shape: tuple[int, ...]) -> np.ndarray:
     """Whether each cuboid's rectangle lies mostly inside one of the regions [k, 4]."""
     return box_cover(boxes_in_frame(corners, frame_shape), regions).max(axis=1, initial=0) > IGNORED_SHARE

@@ -30,7 +30,7 @@ def write_report(
     else:
         page.text("Depth is not scored: that takes times, camera poses, and labels with tracks and poses.")
     cases = detection.cases
-    errors = cases.corner_error[cases.labelled]
+    errors = cases.corner_error[cases.labelled & ~cases.boxed]
     add_detection(page, metrics["detection"], errors, cases.sigmas_off, detection.worst_pictures())
     page.write(folder / PAGE)
     return metrics

@@ -51,6 +51,11 @@ def bounding_boxes(corners: np.ndarray) -> np.ndarray:
     return np.concatenate([np.fmin.reduce(corners, axis=-2), np.fmax.reduce(corners, axis=-2)], axis=-1)
 
 
+def flat_cuboids(boxes: np.ndarray) -> np.ndarray:
+    """Rectangles [n, 4] as the corners [n, 8, 2] of cuboids with no depth, to warp, frame and draw alike."""
+    return boxes[:, [[0, 3], [0, 1], [2, 3], [2, 1]] * 2]
+
+
 def apparent_size(corners: np.ndarray) -> np.ndarray:
     """The diagonal of the corners' bounding rectangle, in pixels."""
     boxes = bounding_boxes(corners)

@@ -12,13 +12,14 @@ from bbtrain.datasets.corpus import Corpus, Span, spread_frames
 from bbtrain.detectors.detector import Detector
 from bbtrain.detectors.model import Model
 from bbtrain.evaluation.detection import Cases, score_detections
+from bbtrain.training.hard_negatives import with_hard_negatives
 from bbtrain.training.lesson import Lesson, Verdict
 from bbtrain.training.optimiser import parameter_groups
 
 # In the validation error, a miss counts as a corner error of this share of the size, and none counts more.
 WORST_ERROR = 0.25
 FALSE_DETECTION_ERROR = 0.05
-THRESHOLDS = (0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5)
+THRESHOLDS = (0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5, 0.55, 0.6, 0.65, 0.7)
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class KeypointSettings:
     windows: int
     window_size: int
     crops: int
+    search_every: int
     learning_rate: float
     val_frames: int
     augmentation: Augmentation
@@ -51,10 +53,13 @@ class KeypointLesson(Lesson):
     def batches(self, seed: int) -> Batches:
         settings, refiner = self.settings, self.detector.refiner
         crops, crop_size = (0, 0) if refiner is None else (settings.crops, refiner.crop_size)
-        shape = BatchShape(settings.windows, settings.window_size, self.detector.image_size, crops, crop_size)
+        sizes = settings.window_size, self.detector.image_size
+        shape = BatchShape(settings.windows, *sizes, crops, crop_size, settings.search_every)
         return Batches(self.corpus, shape, settings.augmentation, seed)
 
     def losses(self, batch: dict[str, Any]) -> dict[str, Tensor]:
+        if "search" in batch:
+            batch = with_hard_negatives(self.detector.finder, batch)
         return {
             f"{network}_{name}": loss
             for network, part in batch.items()
@@ -79,4 +84,5 @@ class KeypointLesson(Lesson):
 def _error(cases: Cases, threshold: float) -> float:
     cases = cases.above(threshold)
     errors = np.where(cases.labelled, np.fmin(cases.corner_error, WORST_ERROR), FALSE_DETECTION_ERROR)
+    errors[cases.boxed & cases.detected] = 0
     return float(errors.sum() / max(cases.labelled.sum(), 1))

@@ -3,6 +3,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from bbtrain.evaluation.detection import Cases, DetectionScores, compare
+from bbtrain.formats.box_table import Boxes
 from bbtrain.formats.cuboid import apparent_size, cuboid_corners
 from bbtrain.formats.cuboid_table import Cuboids
 from bbtrain.formats.rigid import pose_from
@@ -85,3 +86,15 @@ def test_honest_laplace_sigmas_cover_what_is_due_in_every_size_bin():
 
 def test_an_empty_frame_defines_no_figure():
     assert set(figures([], []).values()) == {0, None}
+
+
+def test_a_loose_box_is_found_once_by_a_detection_in_its_middle_and_measures_nothing():
+    inside, again, elsewhere = cuboid(score=0.9), cuboid(score=0.5), cuboid((1, 0, 4), score=0.7)
+    middle = inside.corners[0].mean(0)
+    boxes = Boxes.of([[*middle - 90, *middle + 90], [0, 0, 30, 30]], classes="quad")
+    found = Cuboids.concatenate([inside, again, elsewhere])
+    cases = compare(Cuboids.empty(), found, NOTHING_IGNORED, {"quad": 1}, SHAPE, boxes)
+    scored = cases.figures()
+    assert (scored["recall"], scored["false_detections"]) == (0.5, 2)
+    assert scored["corner_error"] is None and scored["within_10_percent"] is None
+    assert cases.above(0.95).figures()["recall"] == 0 and cases.above(0.8).figures()["precision"] == 1
