@@ -19,7 +19,7 @@ from .errors import InputError
 MANIFEST = ".bbtrain"
 _SCRATCH = ".bbtrain-"  # In the name of every lock, half-written file and staging folder.
 _LITTER = {"__pycache__", ".DS_Store", "Thumbs.db"}
-_EDITABLE = {".csv", ".yaml", ".txt", ".py"}  # Files that people correct by hand get a checksum.
+_EDITABLE = {".csv", ".yaml", ".txt", ".py", ".json"}  # Files that people correct by hand get a checksum.
 
 
 @dataclass
