@@ -11,4 +11,5 @@ min_score: null  # the lowest score kept, from 0 to 1; by default the detector's
 refiner: true  # false to use the finder alone
 format: csv  # csv | coco; coco also writes the frames and their keypoints, to correct in CVAT
 every: 1  # coco: export one frame in so many
+image_size: null  # the longest side of a frame for the finder, by default that of training; raise it for small objects
 device: auto  # auto | cpu; auto takes a GPU if there is one

@@ -13,4 +13,5 @@ min_score: null  # the lowest score that counts as a detection; by default the d
 find_interval: 0.5  # seconds between the tracker's searches for new objects; 0 searches every frame
 size_spread: 0.7  # the standard deviation of the logarithm of the guessed length
 refiner: true  # false to score the finder alone
+image_size: null  # the longest side of a frame for the finder, by default that of training; raise it for small objects
 device: auto  # auto | cpu; auto takes a GPU if there is one

@@ -6,3 +6,4 @@ defaults:
   - _self_
 
 model: ???  # a run folder or a checkpoint
+min_score: null  # the score that a detection needs to start a track; by default the one that validation chose

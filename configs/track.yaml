@@ -13,4 +13,5 @@ min_score: null  # the score that a detection needs to start a track; by default
 find_interval: 0.5  # seconds between searches for new objects; 0 searches every frame
 coast: 2.0  # seconds for which a track outlives its last detection
 overlay: false  # also write overlay.webm
+image_size: null  # the longest side of a frame for the finder, by default that of training; raise it for small objects
 device: auto  # auto | cpu; auto takes a GPU if there is one

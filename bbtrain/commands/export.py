@@ -11,6 +11,7 @@ from bbtrain.export.agreement import FRAMES
 from bbtrain.export.bundle import export_bundle
 from bbtrain.formats.errors import InputError
 from bbtrain.runtime.bundle import is_bundle
+from bbtrain.runtime.engine import check_range
 
 
 def run(config: DictConfig) -> None:
@@ -19,6 +20,9 @@ def run(config: DictConfig) -> None:
         raise InputError(f"{path} is a bundle already; give model= the run that it came from.")
     model = load_model(path)
     model.run = {"model": str(path), **model.run}
+    if config.min_score is not None:
+        check_range("min_score", config.min_score, 0, 1)
+        model.detector.settings["min_score"] = config.min_score
     export_bundle(model, estimator_factory(config.estimator, learned=model.noise), out)
     print(f"The bundle agrees with torch on test pictures and over flights of {FRAMES} frames.")
     announce([out], "track", model=out, source="VIDEO", camera="CALIBRATION", poses="POSE_LOG", out="tracked")

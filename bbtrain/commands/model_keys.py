@@ -1,4 +1,4 @@
-"""The keys `model`, `refiner` and `device` of the verbs that only predict."""
+"""The keys `model`, `refiner`, `image_size` and `device` of the verbs that only predict."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,4 +22,5 @@ def engine_from(config: DictConfig, estimator: Callable[[Model], EstimatorFactor
         model = load_model(path)
         model.detector.to("cuda" if config.device == "auto" and torch.cuda.is_available() else "cpu")
         engine = torch_engine(model.detector, estimator(model))
+    engine = engine.at_image_size(config.image_size)
     return engine if config.refiner else replace(engine, crop_size=None)

@@ -16,7 +16,9 @@ from bbtrain.runtime.tracker import Tracker, TrackerSettings
 def run(config: DictConfig) -> None:
     settings = TrackerSettings(**{key.name: config[key.name] for key in fields(TrackerSettings)})
     camera = read_camera(Path(config.camera))
-    tracker = Tracker(load_bundle(config.model, config.device), camera, settings)
+    tracker = Tracker(
+        load_bundle(config.model, config.device).at_image_size(config.image_size), camera, settings
+    )
     path = camera_path_from(config)
     frames = open_source(config.source, camera, config.timestamps, config.fps)
     outcome = track_source(tracker, frames, path, Path(config.out), config.overlay)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..formats.camera import Camera
-from ..formats.cuboid import bounding_boxes, box_iou
+from ..formats.cuboid import apparent_size, bounding_boxes, box_iou
 from ..formats.cuboid_table import Cuboids
 from ..formats.errors import InputError
 from ..formats.rigid import quaternion_of
@@ -17,6 +17,9 @@ from . import views
 from .engine import Engine, Lifted
 
 SAME_OBJECT_IOU = 0.6
+# The corners of a small object err together, towards a usual pose, and so fit it better than they should.
+# Up to the first size in pixels no sigma is under this share of the size; from the second there is no floor.
+SMALL_SIZES, SMALL_SIGMA = (16, 24), 0.2
 _ASPECT_TOLERANCE = 0.01
 
 log = logging.getLogger(__name__)
@@ -107,6 +110,8 @@ def lift(engine: Engine, camera: Camera, found: Detections) -> tuple[Detections,
     corners, sigma, sides = (
         column.astype(np.float64) for column in (found.corners, found.sigma, found.sides)
     )
+    size = apparent_size(corners)
+    sigma = np.maximum(sigma, (size * np.interp(size, SMALL_SIZES, (SMALL_SIGMA, 0)))[:, None, None])
     found = found._replace(corners=corners, sigma=sigma, sides=sides / sides[:, :1])
     lifted = engine.lift(*camera.sightings(corners, sigma), found.sides)
     sound = np.isfinite(lifted.covariance.sum(axis=(1, 2)) + lifted.position.sum(axis=1) + lifted.misfit)

@@ -11,7 +11,7 @@ A bundle supplies the graphs through ONNX Runtime, and a training run through to
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import NamedTuple
 
@@ -84,6 +84,13 @@ class Engine:
         if asked is not None:
             check_range("min_score", asked, 0, 1)
         return self.min_score if asked is None else asked
+
+    def at_image_size(self, asked: float | None) -> "Engine":
+        """With the finder shown frames of the longest side asked for, or else of the detector's own."""
+        if asked is None:
+            return self
+        check_range("image_size", asked, 32, 4096)
+        return replace(self, image_size=int(asked))
 
     def lift(self, rays: np.ndarray, weights: np.ndarray, sides: np.ndarray) -> Lifted:
         return Lifted(*self.graphs["lift"](rays, weights, sides))

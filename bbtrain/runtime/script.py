@@ -38,6 +38,7 @@ KEYS = {
     "size": "the guess at the length in metres, or one per class as '{car:4.2,van:5}'",
     "size_spread": f"the standard deviation of its logarithm ({TrackerSettings.size_spread})",
     "min_score": "the score that a detection needs to start a track",
+    "image_size": "the longest side of a frame for the finder; raise it for small objects in large frames",
     "find_interval": f"seconds between searches for new objects ({TrackerSettings.find_interval})",
     "coast": f"seconds for which a track outlives its last detection ({TrackerSettings.coast})",
     "overlay": "true to write overlay.webm",
@@ -80,7 +81,8 @@ def _track(keys: dict[str, str], bundle: Path) -> int:
     camera = read_camera_info(Path(keys["camera"]))
     trajectory = _read_poses(Path(keys["poses"])) if "poses" in keys else None
     poses = camera_path(trajectory, keys.get("up", "z"), number("clock_offset"), path("mount"))
-    tracker = Tracker(load_bundle(path("model") or bundle, keys.get("device", "auto")), camera, settings)
+    engine = load_bundle(path("model") or bundle, keys.get("device", "auto"))
+    tracker = Tracker(engine.at_image_size(number("image_size")), camera, settings)
     frames = open_source(keys["source"], camera, path("timestamps"), number("fps"))
     outcome = track_source(tracker, frames, poses, Path(keys["out"]), overlay)
     print(outcome, *(f"Wrote {file}" for file in outcome.wrote), sep="\n")

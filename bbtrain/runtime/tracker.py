@@ -191,15 +191,21 @@ class Tracker:
         found = detections.find(self.engine, image, BACKING_SHARE * self._min_score)
         overlaps = found.overlaps(followed)
         unexplained = overlaps.max(axis=1, initial=0) <= detections.SAME_OBJECT_IOU
-        found = found.rows(unexplained & (found.score >= self._min_score))
+        found = found.rows(unexplained & (found.score >= self._least_scores(found, missing)))
         found = detections.sharpen(self.engine, image, self._guard.camera, found)
-        found = found.rows(found.score >= self._min_score)
+        found = found.rows(found.score >= self._least_scores(found, missing))
         # A box too rough to match backs a track all the same, if the refiner draws it there.
         backings = np.vstack([overlaps, found.overlaps(followed)]).max(axis=0, initial=0) > BACKING_IOU
         for index, backed in zip(held, backings, strict=True):
             target = self._targets[index]
             target.denials = max(target.denials + (-1 if backed else 1), -MOST_CREDIT)
         return detections.distinct(Detections.joined([followed, found]))
+
+    def _least_scores(self, found: Detections, missing: list[_Target]) -> np.ndarray:
+        """Less suffices to take up a confirmed track again near its place than to start a new one."""
+        expected = np.array([each.corners for each in missing if each.confirmed]).reshape(-1, 8, 2)
+        gaps = np.linalg.norm(found.corners.mean(axis=1)[:, None] - expected.mean(axis=1), axis=-1)
+        return self._min_score * np.where((gaps < apparent_size(expected)).any(axis=1), BACKING_SHARE, 1)
 
     def _follow(self, image: np.ndarray) -> tuple[Detections, list[int]]:
         """What the refiner finds at the predictions, and the indices of the targets that it holds."""

@@ -6,6 +6,7 @@ import pytest
 from bbtrain.evaluation.photographs import detect
 from bbtrain.formats.camera import Camera
 from bbtrain.formats.camera_path import LEVEL_ALONG_X
+from bbtrain.formats.cuboid import apparent_size
 from bbtrain.formats.errors import InputError
 from bbtrain.formats.rigid import pose_from
 from bbtrain.runtime.record import with_hindsight
@@ -85,6 +86,42 @@ def test_a_finders_sliver_of_a_box_backs_the_track_that_it_is_refined_to(monkeyp
     engine.graphs["finder"] = slivers
     history = run(world, Tracker(engine, world.camera, TrackerSettings(find_interval=0.18)), 1.0)
     assert all(history[2:]) and identities(history) == {0}
+
+
+def test_a_weak_detection_takes_up_a_lost_track_but_starts_none(monkeypatch):
+    lost = Actor(lambda time: [5, 0.6 * max(time - 0.5, 0), -1], shows=lambda time: not 0.5 < time < 1.3)
+    world = TrueWorld([lost, Actor(lambda time: [5, -2, 1], shows=lambda time: time > 1)])
+    engine = world.engine(monkeypatch)
+    finder = engine.graphs["finder"]
+
+    def weakening(image):
+        score, *rest = finder(image)
+        return [score if world.time < 0.5 else 0 * score + 0.7 * engine.min_score, *rest]
+
+    engine.graphs["finder"] = weakening
+    history = run(world, Tracker(engine, world.camera), 1.8)
+    assert owners(world, history) == {0: {0}} and history[-1][0].detection is not None
+
+
+def test_the_sigma_of_a_small_object_says_that_its_attitude_is_unknown(monkeypatch):
+    spreads = []
+    for distance in (5, 25):
+        world = TrueWorld([Actor(lambda time, distance=distance: [distance, 0, -1])])
+        track = run(world, Tracker(world.engine(monkeypatch), world.camera), 0.2)[-1][0]
+        spreads.append(np.degrees(np.diag(track.detection.observation.covariance[0])[3:].min() ** 0.5))
+    assert apparent_size(track.corners) < 16 and spreads[0] < 1 and spreads[1] > 8
+
+
+def test_image_size_sets_how_much_of_a_frame_the_finder_sees(monkeypatch):
+    world, shapes = TrueWorld([]), []
+    engine = world.engine(monkeypatch)
+    finder = engine.graphs["finder"]
+    engine.graphs["finder"] = lambda image: shapes.append(image.shape[1:3]) or finder(image)
+    for size in (None, 320):
+        run(world, Tracker(engine.at_image_size(size), world.camera), 0.05)
+    assert shapes == [(480, 640), (256, 320)]
+    with pytest.raises(InputError, match="image_size=8 "):
+        engine.at_image_size(8)
 
 
 def test_a_flicker_is_never_reported(monkeypatch):
