@@ -68,6 +68,7 @@ class Crops(NamedTuple):
     sides: Float[Tensor, "n 3"]
     class_index: Int[Tensor, " n"]
     present: Bool[Tensor, " n"]
+    emphasis: Float[Tensor, " n"]  # The weight of its presence in the loss.
 
 
 @dataclass(frozen=True)
@@ -170,7 +171,8 @@ class Batches(torch.utils.data.Dataset):
             restyle(crop, own[None], self.augmentation, rng) for crop, own in zip(crops, framed, strict=True)
         ]
         corners[negative | boxed] = np.nan
-        return np.array(images), corners, shot.sides[chosen], shot.class_index[chosen], ~negative
+        labels = corners, shot.sides[chosen], shot.class_index[chosen]
+        return np.array(images), *labels, ~negative, np.ones(CROPS_PER_FRAME)
 
 
 def _with_boxes_as_cuboids(shot: Shot) -> Shot:

@@ -110,9 +110,8 @@ class Refiner(nn.Module):
 
     def loss(self, crops: Crops) -> dict[str, Tensor]:
         opinions = self.head(self.features(crops.images, crops.class_index))
-        return opinion_loss(
-            opinions, crops.corners, crops.sides, self.symmetry[crops.class_index], crops.present
-        )
+        symmetry = self.symmetry[crops.class_index]
+        return opinion_loss(opinions, crops.corners, crops.sides, symmetry, crops.present, crops.emphasis)
 
 
 def opinion_loss(
@@ -121,6 +120,7 @@ def opinion_loss(
     sides: Float[Tensor, "n 3"],
     symmetry: Int[Tensor, " n"],
     present: Bool[Tensor, " n"] | None = None,
+    emphasis: Float[Tensor, " n"] | None = None,
 ) -> dict[str, Tensor]:
     """Each sector learns the equal corner order that suits it best.
 
@@ -141,7 +141,9 @@ def opinion_loss(
     right = (1 - off).clamp(min=0) * (0.5 + facing / 2).clamp(0, 1) * posed[:, None]
     shape = shape_loss(opinions.shapes, corners[rows, turn], sides[rows, turn])
     choice = -(right * opinions.sector_logits.log_softmax(-1)).sum()
-    presence = nn.functional.binary_cross_entropy_with_logits(opinions.presence, present.to(shape.dtype))
+    presence = nn.functional.binary_cross_entropy_with_logits(
+        opinions.presence, present.to(shape.dtype), emphasis
+    )
     return {
         "shape": (shape * duty).sum() / duty.sum().clamp(min=1),
         "sector": 0.5 * choice / posed.sum().clamp(min=1),

@@ -16,18 +16,25 @@ class Sensor:
     blur: float  # Pixels.
     noise: int  # Grey levels.
     sharpening: float
+    gamma: float  # A lens blurs light and not grey levels, so that bright things grow and dark ones shrink.
     quality: int | None  # Of a JPEG, where it compresses harder than the recording's file does.
 
     @classmethod
     def random(cls, rng: np.random.Generator, harsh: bool) -> "Sensor":
         exposure, noise = rng.uniform(0.001, 0.008), int(rng.integers(1, 5))
         if not harsh:
-            return cls(exposure, rng.uniform(0.3, 0.85), noise, 0.0, None)
+            return cls(exposure, rng.uniform(0.3, 0.85), noise, 0.0, 1.0, None)
         quality = int(rng.integers(25, 80)) if rng.random() < 0.5 else None
-        return cls(exposure, rng.uniform(0.3, 1.1), noise // 2, max(0, rng.uniform(-0.6, 1.4)), quality)
+        sharpening = max(0, rng.uniform(-0.6, 1.6))
+        return cls(exposure, rng.uniform(0.3, 1.1), noise // 2, sharpening, rng.uniform(1, 3), quality)
 
     def finish(self, rng: np.random.Generator, image: np.ndarray) -> np.ndarray:
-        image = cv2.GaussianBlur(image, (5, 5), self.blur)
+        if self.gamma == 1:
+            image = cv2.GaussianBlur(image, (5, 5), self.blur)
+        else:
+            light = cv2.LUT(image, np.linspace(0, 1, 256, dtype=np.float32) ** np.float32(self.gamma))
+            levels = cv2.pow(cv2.GaussianBlur(light, (5, 5), self.blur), 1 / self.gamma)
+            image = cv2.convertScaleAbs(levels, alpha=255)
         if self.noise:
             height, width = image.shape[:2]
             top, left = rng.integers(NOISE_SLACK, size=2)

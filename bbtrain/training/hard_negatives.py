@@ -14,6 +14,9 @@ from bbtrain.runtime.views import FILL
 LEAST_SCORE = 0.1
 FALSE_IOU, TRUE_IOU = 0.15, 0.5
 MOST_FALSE, MOST_TRUE = 8, 2  # Crops from one search.
+FALSE_EMPHASIS = (
+    3.0  # They are few among the crops, and the refiner would take any doubtful thing for present.
+)
 
 
 @torch.no_grad()
@@ -91,4 +94,4 @@ def cut_crops(
     planes = roi_align(scene.images.permute(0, 3, 1, 2).float(), [squares], size, aligned=True)
     images = planes.permute(0, 2, 3, 1).round().to(torch.uint8)
     corners, sides = (boxes.new_full((len(boxes), *shape), torch.nan) for shape in ((8, 2), (3,)))
-    return Crops(images, corners, sides, class_index, present)
+    return Crops(images, corners, sides, class_index, present, torch.where(present, 1.0, FALSE_EMPHASIS))

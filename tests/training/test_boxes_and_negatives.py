@@ -105,7 +105,12 @@ def test_a_crop_without_corners_teaches_presence_alone(present):
     refiner, unknown = detector().refiner, torch.full((2, 8, 2), torch.nan)
     images = torch.randint(255, (2, 32, 32, 3), dtype=torch.uint8)
     crops = Crops(
-        images, unknown, torch.full((2, 3), torch.nan), torch.zeros(2).long(), torch.tensor([present] * 2)
+        images,
+        unknown,
+        torch.full((2, 3), torch.nan),
+        torch.zeros(2).long(),
+        torch.tensor([present] * 2),
+        torch.ones(2),
     )
     sum(refiner.loss(crops).values()).backward()
     slopes = refiner.head.summary_output.bias.grad
@@ -129,7 +134,14 @@ def test_false_detections_join_the_batch_and_true_ones_are_never_negatives():
     scene.images[0, 100:117, 130:147], scene.ignore[0, 24:30, 46:54] = 255, True
     finder = Scripted([0.9, 0.8, 0.7, 0.6, 0.01], [on_cuboid, in_box, ignored, false, weak])
     blank = torch.zeros(8, 32, 32, 3, dtype=torch.uint8)
-    crops = Crops(blank, torch.zeros(8, 8, 2), torch.ones(8, 3), torch.zeros(8).long(), torch.ones(8).bool())
+    crops = Crops(
+        blank,
+        torch.zeros(8, 8, 2),
+        torch.ones(8, 3),
+        torch.zeros(8).long(),
+        torch.ones(8).bool(),
+        torch.ones(8),
+    )
     batch = {"finder": Windows.joined([window(128)] * 3), "refiner": crops, "search": scene}
     windows, crops = with_hard_negatives(finder, batch).values()
     assert finder.training and len(windows.images) == 3 and len(crops.images) == 8
