@@ -19,7 +19,7 @@ from bbtrain.training.optimiser import parameter_groups
 # In the validation error, a miss counts as a corner error of this share of the size, and none counts more.
 WORST_ERROR = 0.25
 FALSE_DETECTION_ERROR = 0.05
-THRESHOLDS = (0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5, 0.55, 0.6, 0.65, 0.7)
+THRESHOLDS = (0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5)
 
 
 @dataclass(frozen=True)
