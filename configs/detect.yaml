@@ -7,7 +7,7 @@ source: ???  # a video, a folder of images or one image
 camera: ???  # its calibration
 timestamps: null  # a list of the frames' times; frames with times are linked into tracks
 fps: null  # or their steady rate
-min_score: null  # the lowest score kept, from 0 to 1; by default the detector's own
+min_score: null  # the lowest score kept, or with times the lowest that starts a track; by default the detector's own
 refiner: true  # false to use the finder alone
 format: csv  # csv | coco; coco also writes the frames and their keypoints, to correct in CVAT
 every: 1  # coco: export one frame in so many

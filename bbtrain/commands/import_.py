@@ -38,7 +38,8 @@ def run(config: DictConfig) -> None:
         if counts:
             print(f"{title}: " + ", ".join(f"{count} {name}" for name, count in sorted(counts.items())))
     print(f"Ignore regions: {tally.ignored}")
-    announce([out], "train", data=out, out=Path("runs", out.resolve().name))
+    data = out if tally.labels else f"[DATASET_OF_CUBOIDS,{out}]"
+    announce([out], "train", data=data, out=Path("runs", out.resolve().name))
 
 
 def _new_names(classes: Any) -> dict[str, str] | None:

@@ -70,8 +70,7 @@ def train(config: DictConfig) -> list[Dataset]:
             val_frames=config.val_frames or _affordable_frames(job.budget),
             augmentation=augmentation_from(config, corpus),
         )
-        spans = [span for part in validation for span in part]
-        return KeypointLesson(detector, corpus, spans, lesson_settings, resumed=start is not None)
+        return KeypointLesson(detector, corpus, list(validation), lesson_settings, resumed=start is not None)
 
     run_lesson(job, datasets, make_lesson)
     return datasets

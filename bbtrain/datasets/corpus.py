@@ -80,8 +80,12 @@ def training_spans(dataset: Dataset, held_out: float = HELD_OUT_SHARE) -> tuple[
 
 
 def merged_classes(datasets: Iterable[Dataset]) -> tuple[ObjectClass, ...]:
+    """Those of the datasets that show some object. A dataset of negatives may name any."""
     classes: dict[str, ObjectClass] = {}
     for dataset in datasets:
+        sequences = map(dataset.sequence, dataset.sequence_names)
+        if not any(len(sequence.labels) or len(sequence.boxes) for sequence in sequences):
+            continue
         for name, kind in dataset.classes.items():
             if classes.setdefault(name, kind) != kind:
                 raise InputError(
@@ -118,7 +122,9 @@ class Corpus:
         boxed = [np.unique(span.sequence.box_frames[span.box_rows]) for span in self.spans]
         self._require_cuboids()
         if not any(map(len, self._labelled)):
-            raise InputError("the train split has no labelled object; see the dataset's audit page for why")
+            raise InputError(
+                "the train split has no labelled object; see its audit page, or add cuboids to data="
+            )
         occupied = list(map(np.union1d, self._labelled, boxed))
         worth = [
             len(own) + BOX_WORTH * (len(any_) - len(own))

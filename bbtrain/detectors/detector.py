@@ -77,7 +77,7 @@ def carried_over(
         detector.refiner = fresh.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     known = [kind.name for kind in start.classes]
     kept = {row: known.index(kind.name) for row, kind in enumerate(classes) if kind.name in known}
-    if not kept and len(known) == 1:  # A category is the best start for its own members, under any name.
+    if len(known) == 1:  # A category is the best start for its own members, under any name.
         kept = dict.fromkeys(range(len(classes)), 0)
     weights = detector.state_dict()
     for key, given in start.state_dict().items():

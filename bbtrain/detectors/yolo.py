@@ -99,7 +99,8 @@ class YoloFinder(Finder):
         cells, criterion = self._cells(levels), v8PoseLoss(self.network)
         boxes, _, shown = visible_boxes(windows)
         on_object = (cells_inside(cells.places, boxes) & shown[..., None]).any(1)
-        silenced = ignored_cells(cells.places, windows) & ~on_object
+        voters = box_voters(cells, windows)
+        silenced = (ignored_cells(cells.places, windows) | voters.any(-1)) & ~on_object
         predictions = {
             "boxes": self._branch("cv2", levels).transpose(1, 2).float(),
             "scores": cells.logits.float().masked_fill(silenced[..., None], -20).transpose(1, 2),
@@ -122,7 +123,7 @@ class YoloFinder(Finder):
         keypoints = (
             criterion.keypoint_loss(found, corners.nan_to_num(), known, area) if len(area) else 0 * shape
         )
-        boxed = nn.functional.softplus(-cells.logits[box_voters(cells, windows)].float()).sum()
+        boxed = nn.functional.softplus(-cells.logits[voters].float()).sum()
         detection = terms.sum() + GAINS.cls * boxed / owned.sum().clamp(min=8)
         return {"detection": detection, "keypoints": GAINS.pose * keypoints, "shape": 2 * shape}
 

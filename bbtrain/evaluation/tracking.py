@@ -16,7 +16,7 @@ from bbtrain.datasets.dataset import Sequence
 from bbtrain.evaluation.depth import nide
 from bbtrain.evaluation.detection import mean_or_none
 from bbtrain.evaluation.graphs import as_graph, filter_modules
-from bbtrain.evaluation.matching import can_be_found, is_ignored, label_overlaps
+from bbtrain.evaluation.matching import box_fits, can_be_found, is_ignored, label_overlaps
 from bbtrain.filters.registry import build_estimator
 from bbtrain.formats.cuboid_table import Cuboids
 from bbtrain.runtime.assignment import assign
@@ -250,6 +250,7 @@ class _Ledger:
         cost = -overlaps - (standing == np.array([track.id for track in tracks]))
         pairs = assign(np.where(overlaps >= MATCH_IOU, cost, np.inf))
         excused = is_ignored(corners, self._sequence.ignore_in(frame), frame_shape)
+        excused |= (box_fits(self._sequence.boxes_in(frame).box, corners) > 0).any(axis=0)
         excused[list(pairs.values())] = True
         self.false_frames += sum(
             t.detection is not None and not ok for t, ok in zip(tracks, excused, strict=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -103,6 +103,12 @@ def distinct(found: Detections) -> Detections:
     return found.rows(kept)
 
 
+def least_sigma(size: Any) -> Any:
+    """As a share of an apparent size in pixels, which may be an array or a tensor."""
+    small, clear = SMALL_SIZES
+    return SMALL_SIGMA * ((clear - size) / (clear - small)).clip(0, 1)
+
+
 def lift(engine: Engine, camera: Camera, found: Detections) -> tuple[Detections, Lifted]:
     """The detections that some cuboid explains, and their poses."""
     if not found.total:
@@ -111,7 +117,7 @@ def lift(engine: Engine, camera: Camera, found: Detections) -> tuple[Detections,
         column.astype(np.float64) for column in (found.corners, found.sigma, found.sides)
     )
     size = apparent_size(corners)
-    sigma = np.maximum(sigma, (size * np.interp(size, SMALL_SIZES, (SMALL_SIGMA, 0)))[:, None, None])
+    sigma = np.maximum(sigma, (size * least_sigma(size))[:, None, None])
     found = found._replace(corners=corners, sigma=sigma, sides=sides / sides[:, :1])
     lifted = engine.lift(*camera.sightings(corners, sigma), found.sides)
     sound = np.isfinite(lifted.covariance.sum(axis=(1, 2)) + lifted.position.sum(axis=1) + lifted.misfit)

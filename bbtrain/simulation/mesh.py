@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from embreex.mesh_construction import TriangleMesh
-from embreex.rtcore_scene import EmbreeScene
 from jaxtyping import Float, Int, UInt8
 from scipy.spatial import ConvexHull
+
+from bbtrain.formats.errors import InputError
 
 CREASE_COSINE = 0.8  # A face further than this from its corner's mean normal has a sharp edge there.
 ROTOR_THICKNESS = 0.07  # Half the height that the blades sweep, in radii.
@@ -98,6 +98,13 @@ class Mesh:
 
     @cached_property
     def embree(self) -> Any:
+        try:
+            from embreex.mesh_construction import TriangleMesh
+            from embreex.rtcore_scene import EmbreeScene
+        except ImportError:
+            raise InputError(
+                "rendering needs embreex, which Linux on ARM lacks; simulate on another machine"
+            ) from None
         scene = EmbreeScene()
         TriangleMesh(scene, self.triangles)
         return scene

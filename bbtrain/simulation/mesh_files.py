@@ -1,8 +1,8 @@
 """A user's own CAD files as vehicles."""
 
 import logging
-import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -26,6 +26,7 @@ AXES = {
 MAX_BYTES, MAX_FACES = 256 << 20, 3_000_000
 LENGTHS = (0.02, 50.0)  # Metres.
 LARGEST_TEXTURE = 1024
+UNLIKELY_RATIO = 1.5  # Of a vehicle's height to its least side, or of its width to its length.
 
 PerFile = str | float | Mapping[str, str | float] | None
 
@@ -88,7 +89,7 @@ def read_mesh(file: MeshFile) -> tuple[Mesh, float]:
         raise InputError(f"{spans}, and does not say what they mean; give {' and '.join(wanted)}")
     if not LENGTHS[0] <= metres * extents.max() <= LENGTHS[1] or not extents.min() > 1e-4 * extents.max():
         raise InputError(f"{spans} of {metres:g} m, and is no vehicle; check scene.mesh_units=")
-    if file.up is None and extents @ np.abs(AXES[up]) > 1.5 * extents.min():
+    if file.up is None and extents @ np.abs(AXES[up]) > UNLIKELY_RATIO * extents.min():
         raise InputError(f"{spans}: it should have {up} up, but is flatter another way; give scene.mesh_up=")
     if AXES[up] @ AXES[file.forward]:
         raise InputError(
@@ -102,9 +103,15 @@ def read_mesh(file: MeshFile) -> tuple[Mesh, float]:
 
 
 def describe(file: MeshFile) -> str:
+    """Also warns where the axes look wrong."""
     mesh, length = read_mesh(file)
     sides = " x ".join(f"{side:.3f}" for side in length * mesh.sides)
     rotors = f", with {len(mesh.rotors) or 'no'} rotors found to spin" * file.spin_rotors
+    _, width, height = mesh.sides
+    if height > UNLIKELY_RATIO * min(1, width):
+        logger.warning("%s stands on its side, it seems; check scene.mesh_up=.", file.path)
+    elif width > UNLIKELY_RATIO:
+        logger.warning("%s is much wider than it is long; check scene.mesh_forward=.", file.path)
     return f"{file.path.name}: a cuboid of {sides} m{rotors}"
 
 
@@ -154,11 +161,11 @@ def _stated(path: Path) -> tuple[float | None, str | None]:
         return 1.0, "y"
     if path.suffix.lower() == ".dae":
         root = ElementTree.parse(path).getroot()
-        unit, up = root.find("{*}asset/{*}unit"), root.findtext("{*}asset/{*}up_axis") or "Y_UP"
-        stated = "1" if unit is None else unit.get("meter", "1")
-        return float(stated) if re.fullmatch(r"[\d.]+(e-?\d+)?", stated, re.I) else None, up.strip()[
-            0
-        ].lower()
+        unit, up = root.find("{*}asset/{*}unit"), root.findtext("{*}asset/{*}up_axis", "Y_UP")
+        metres = None
+        with suppress(ValueError):
+            metres = 1.0 if unit is None else float(unit.get("meter", "1"))
+        return metres, {"X_UP": "x", "Y_UP": "y", "Z_UP": "z"}.get(up.strip())
     return None, None
 
 

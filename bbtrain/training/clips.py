@@ -19,6 +19,7 @@ from bbtrain.filters.interface import Measurement, measure
 from bbtrain.formats.camera import Camera
 from bbtrain.formats.cuboid import ObjectClass
 from bbtrain.geometry.lift import lift_pixels
+from bbtrain.runtime.detections import least_sigma
 from bbtrain.training.heads import Heads
 
 CHUNK = 64
@@ -33,6 +34,7 @@ class Clips(NamedTuple):
     kept: Tensor  # What the network's body made of each crop, or the crop itself while the body learns.
     class_index: Int[Tensor, "time *clips"]
     focal: Float[Tensor, "time *clips"]
+    camera_focal: Float[Tensor, "time *clips"]  # In the frame's pixels.
     world_from_view: Float[Tensor, "time *clips 4 4"]
     dt: Float[Tensor, "time *clips"]
     seen: Bool[Tensor, "time *clips"]
@@ -73,6 +75,7 @@ def film(
             kept=store[start : start + len(reel.frames)],
             class_index=index.expand(len(reel.frames)),
             focal=torch.tensor(reel.views.focal),
+            camera_focal=torch.full((len(reel.frames),), float(reel.sequence.camera.fx)),
             world_from_view=torch.tensor(reel.world_from_view),
             dt=torch.tensor(np.diff(reel.sequence.times[reel.frames], prepend=np.nan)).nan_to_num(0),
             seen=torch.ones(len(reel.frames), dtype=torch.bool),
@@ -114,7 +117,9 @@ def observe(heads: Heads, clips: Clips) -> tuple[Measurement, Tensor]:
         sides = Shape(corners, sigma, numbers[..., 32:]).sides
         scale = (clips.focal * heads.crop_size)[..., None, None]
         flat_corners = (corners - (heads.crop_size - 1) / 2) / scale
-        lifted = lift_pixels(Camera(None, None, 1, 1, 0, 0), flat_corners, sigma / scale, sides)
+        size = (flat_corners.amax(-2) - flat_corners.amin(-2)).detach().norm(dim=-1)
+        sigma = torch.maximum(sigma / scale, (size * least_sigma(size * clips.camera_focal))[..., None, None])
+        lifted = lift_pixels(Camera(None, None, 1, 1, 0, 0), flat_corners, sigma, sides)
         return measure(lifted, sides, clips.world_from_view, clips.dt, clips.seen), anchor
 
 

@@ -27,9 +27,10 @@ def with_hard_negatives(finder: Finder, batch: dict[str, Any]) -> dict[str, Any]
     """
     batch = dict(batch)
     scene, learning = batch.pop("search"), finder.training
-    score, class_index, corners = (output[0] for output in finder.eval()(scene.images)[:3])
+    with torch.autocast(scene.images.device.type, enabled=False):  # Half precision rounds corners by pixels.
+        score, class_index, corners = (output[0] for output in finder.eval()(scene.images)[:3])
     finder.train(learning)
-    boxes = torch.cat([corners.amin(1), corners.amax(1)], -1).float()
+    boxes = torch.cat([corners.amin(1), corners.amax(1)], -1)
     sound = (score >= LEAST_SCORE) & boxes.isfinite().all(-1)
     boxes, class_index = boxes[sound], class_index[sound]
     false, true = (flags.nonzero()[:, 0] for flags in judge(scene, boxes, class_index))
@@ -91,7 +92,8 @@ def cut_crops(
     middles = (boxes[:, :2] + boxes[:, 2:]) / 2 + 0.5
     reach = (boxes[:, 2:] - boxes[:, :2]).amax(-1, keepdim=True).clamp(1, scene.images.shape[1]) / FILL / 2
     squares = torch.cat([middles - reach, middles + reach], -1)
-    planes = roi_align(scene.images.permute(0, 3, 1, 2).float(), [squares], size, aligned=True)
-    images = planes.permute(0, 2, 3, 1).round().to(torch.uint8)
+    # On a GPU, a repeatable run would have torchvision compile this, at great cost.
+    planes = roi_align(scene.images.cpu().permute(0, 3, 1, 2).float(), [squares.cpu()], size, aligned=True)
+    images = planes.permute(0, 2, 3, 1).round().to(boxes.device, torch.uint8)
     corners, sides = (boxes.new_full((len(boxes), *shape), torch.nan) for shape in ((8, 2), (3,)))
     return Crops(images, corners, sides, class_index, present, torch.where(present, 1.0, FALSE_EMPHASIS))

@@ -38,15 +38,20 @@ class KeypointLesson(Lesson):
         self,
         detector: Detector,
         corpus: Corpus,
-        validation: list[Span],
+        validation: list[list[Span]],
         settings: KeypointSettings,
         resumed: bool,
     ) -> None:
-        """`resumed` says that the detector was trained before, and so may be better than what follows."""
+        """`validation` has a list for each dataset.
+
+        `resumed` says that the detector was trained before, and so may be better than what follows.
+        """
         super().__init__()
         self.detector, self.corpus, self.settings = detector.train(), corpus, settings
         self.competes_with_start = resumed
-        self.validation_frames = spread_frames(validation, settings.val_frames)
+        # In equal shares, or long footage without corners would choose the checkpoint.
+        share = -(-settings.val_frames // len(validation))
+        self.validation_frames = [frame for spans in validation for frame in spread_frames(spans, share)]
         if not settings.windows:
             detector.finder.requires_grad_(False)
 

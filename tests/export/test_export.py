@@ -41,14 +41,17 @@ def test_real_networks_export_with_their_noise_and_provenance(cli, tmp_path, fin
     detector = build_detector(settings, CLASSES[:1], [0.4], pretrained=False)
     save_model(Model(detector, noise, {"seed": 7}), tmp_path / "model.pt")
 
-    done = cli("export", model=tmp_path / "model.pt", estimator=estimator, out=tmp_path / "bundle")
+    done = cli(
+        "export", model=tmp_path / "model.pt", estimator=estimator, min_score=0.62, out=tmp_path / "bundle"
+    )
 
     assert done.code == 0, done.err
     manifest = yaml.safe_load((tmp_path / "bundle/manifest.yaml").read_text())
     assert (manifest["version"], manifest["run"]["seed"], manifest["classes"][0]["length"]) == (1, 7, 0.4)
     for key, value in learned.items():
         assert manifest["estimator"]["noise"]["multicopter"][key] == pytest.approx(value)
-    assert ("refiner" in load_bundle(tmp_path / "bundle").graphs) == (refiner is not None)
+    loaded = load_bundle(tmp_path / "bundle")
+    assert ("refiner" in loaded.graphs) == (refiner is not None) and loaded.min_score == 0.62
 
 
 def test_a_bundle_of_two_motions_and_no_refiner_tracks_and_a_changed_one_is_refused(tmp_path, monkeypatch):

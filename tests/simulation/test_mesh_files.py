@@ -1,3 +1,6 @@
+import re
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import trimesh
@@ -81,6 +84,31 @@ def test_what_a_file_does_not_say_is_asked_for(tmp_path, monkeypatch):
     monkeypatch.setattr(files, "MAX_FACES", 50)
     with pytest.raises(InputError, match="decimate"):
         read(tmp_path / "quad.stl", "mm", "z")
+
+
+@pytest.mark.parametrize(
+    ("stated", "asked"),
+    [
+        ('<unit meter="1.000000e+00"/><up_axis>Z_UP</up_axis>', None),
+        ('<unit meter="1.0.0"/><up_axis>Z_UP</up_axis>', "mesh_units="),
+        ("<up_axis>UP</up_axis>", "mesh_up="),
+        ("<up_axis> </up_axis>", "mesh_up="),
+    ],
+)
+def test_a_collada_header_is_read_or_questioned(tmp_path, stated, asked):
+    text = quadrotor().export(file_type="dae").decode()
+    (tmp_path / "quad.dae").write_text(re.sub("<up_axis>.*</up_axis>", stated, text))
+    with pytest.raises(InputError, match=asked) if asked else nullcontext():
+        assert read(tmp_path / "quad.dae")[1] == pytest.approx(SIDES[0], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("up", "forward", "doubted"), [("z", "x", ""), ("y", "x", "mesh_up="), ("z", "y", "mesh_forward=")]
+)
+def test_unlikely_axes_get_a_warning(tmp_path, caplog, up, forward, doubted):
+    box([4.5, 2.4, 1.4], [0, 0, 0]).export(tmp_path / "car.stl")
+    files.describe(*mesh_files([str(tmp_path)], "m", up, forward, False))
+    assert doubted in caplog.text and bool(caplog.text) == bool(doubted)
 
 
 def test_a_scene_flies_the_meshes_at_their_true_size(cli, tmp_path):

@@ -6,7 +6,7 @@ import torch
 
 from bbtrain.datasets.augment import Augmentation
 from bbtrain.datasets.batches import Batches, BatchShape, Crops, Windows
-from bbtrain.datasets.corpus import Corpus, merged_classes, training_spans
+from bbtrain.datasets.corpus import Corpus, Span, merged_classes, training_spans
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.datasets.writer import DatasetWriter
 from bbtrain.detectors.detector import build_detector, carried_over
@@ -18,6 +18,7 @@ from bbtrain.formats.cuboid import ObjectClass, flat_cuboids
 from bbtrain.formats.cuboid_table import Cuboids
 from bbtrain.formats.errors import InputError
 from bbtrain.training.hard_negatives import with_hard_negatives
+from bbtrain.training.keypoints import KeypointLesson, KeypointSettings
 from support.drive import TINY
 
 SPOT = ObjectClass("spot")
@@ -167,13 +168,24 @@ def test_empty_footage_is_trained_on_and_boxes_alone_are_refused(tmp_path):
         corpus_of(write(tmp_path / "d", "box"))
 
 
+def test_negatives_bring_no_class_and_no_more_than_their_share_of_validation(tmp_path):
+    datasets = (
+        write(tmp_path / "a", "cuboid"),
+        write(tmp_path / "b", *["nothing"] * 9, kind=ObjectClass("bird")),
+    )
+    corpus, settings = corpus_of(*datasets), KeypointSettings(2, 64, 4, 0, 0.01, 4, PLAIN)
+    held_out = [[Span(sequence, range(12)) for sequence in dataset.split("train")] for dataset in datasets]
+    frames = KeypointLesson(detector(), corpus, held_out, settings, resumed=False).validation_frames
+    assert corpus.classes == (SPOT,) and [len(each.labels_in(k)) for each, k in frames] == [1, 1, 0, 0]
+
+
 def test_small_objects_in_large_frames_are_seen_at_full_resolution(tmp_path):
     assert corpus_of(write(tmp_path / "a", "cuboid", size=(1920, 1080), radius=4)).image_size() == 1920
     assert corpus_of(write(tmp_path / "b", "cuboid", size=(1920, 1080), radius=12)).image_size() == 1280
 
 
 def test_a_category_is_the_start_for_a_class_of_another_name():
-    start, classes = detector(), (ObjectClass("a", 2), ObjectClass("b"))
+    start, classes = detector(), (ObjectClass("a", 2), SPOT)
     carried = carried_over(start, start.settings, classes, [None, None], pretrained=False)
     assert (carried.finder.classify.weight == start.finder.classify.weight).all()
 
