@@ -11,11 +11,11 @@ if TYPE_CHECKING:
     from bbtrain.filters.registry import build_estimator
     from bbtrain.filters.sequence import run_filter
     from bbtrain.formats.calibrations import read_camera
-    from bbtrain.formats.camera import Camera
-    from bbtrain.formats.errors import InputError
     from bbtrain.geometry.lift import Lifted, lift_pixels
-    from bbtrain.runtime.bundle import load_bundle
-    from bbtrain.runtime.tracker import Track, Tracker, TrackerSettings
+    from bbtrain.runtime.errors import InputError
+    from bbtrain.runtime.geometry.camera import Camera
+    from bbtrain.runtime.tracking.bundle import load_bundle
+    from bbtrain.runtime.tracking.tracker import Track, Tracker, TrackerSettings
 
 __all__ = [
     "Camera",
@@ -41,11 +41,11 @@ _HOMES = {
     "filters.registry": ("build_estimator",),
     "filters.sequence": ("run_filter",),
     "formats.calibrations": ("read_camera",),
-    "formats.camera": ("Camera",),
-    "formats.errors": ("InputError",),
+    "runtime.geometry.camera": ("Camera",),
+    "runtime.errors": ("InputError",),
     "geometry.lift": ("Lifted", "lift_pixels"),
-    "runtime.bundle": ("load_bundle",),
-    "runtime.tracker": ("Track", "Tracker", "TrackerSettings"),
+    "runtime.tracking.bundle": ("load_bundle",),
+    "runtime.tracking.tracker": ("Track", "Tracker", "TrackerSettings"),
 }
 
 

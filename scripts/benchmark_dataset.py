@@ -12,9 +12,9 @@ import pandas as pd
 
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.datasets.writer import DatasetWriter
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import ObjectClass
-from bbtrain.formats.cuboid_table import Cuboids
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import ObjectClass
+from bbtrain.runtime.io.cuboid_table import Cuboids
 
 
 def write_dataset(folder: Path, frames: int, sequences: int, objects: int) -> None:

@@ -14,8 +14,8 @@ from omegaconf import OmegaConf
 
 from bbtrain.commands.shell.catalogue import CONFIGS
 from bbtrain.detectors.detector import BUILT_IN, build_detector
-from bbtrain.evaluation.graphs import as_graph
-from bbtrain.formats.cuboid import ObjectClass
+from bbtrain.inference.engine import as_graph
+from bbtrain.runtime.geometry.cuboid import ObjectClass
 
 PEER = "stock YOLO11n-pose"
 

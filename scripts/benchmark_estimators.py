@@ -21,12 +21,12 @@ from bbtrain.evaluation.encounters import CAMERA, DetectorErrors, Encounter, det
 from bbtrain.filters.interface import Measurement
 from bbtrain.filters.registry import build_estimator
 from bbtrain.filters.sequence import run_states
-from bbtrain.formats.camera_info import write_camera_info
-from bbtrain.formats.camera_path import LEVEL_ALONG_X
-from bbtrain.formats.cuboid import UNIT_CORNERS
-from bbtrain.formats.cuboid_table import Cuboids, write_cuboids
-from bbtrain.formats.rigid import pose_to_mapping
-from bbtrain.formats.yaml_file import write_yaml
+from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
+from bbtrain.runtime.geometry.rigid import pose_to_mapping
+from bbtrain.runtime.io.camera_info import write_camera_info
+from bbtrain.runtime.io.camera_path import LEVEL_ALONG_X
+from bbtrain.runtime.io.cuboid_table import Cuboids, write_cuboids
+from bbtrain.runtime.io.yaml_file import write_yaml
 
 LAP_FRAMES, DT, GUESS = 200, 1 / 30, 0.6
 

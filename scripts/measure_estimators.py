@@ -22,7 +22,7 @@ from bbtrain.filters.interface import Estimator, Measurement
 from bbtrain.filters.observability import observability
 from bbtrain.filters.registry import build_estimator
 from bbtrain.filters.sequence import run_filter
-from bbtrain.filters.tables import measure_rows
+from bbtrain.inference.tables import measure_rows
 from bbtrain.simulation.flights import LONGEST_GAP, read_flight
 
 TIMES = np.arange(750) / 30

@@ -16,12 +16,12 @@ import numpy as np
 from tqdm import tqdm
 
 from bbtrain.formats.calibrations import read_camera
-from bbtrain.formats.rigid import invert
 from bbtrain.labelling.clock import Footage, UnknownOffset, Watcher, find_clock_offset
 from bbtrain.labelling.diagnoses import Senseless, check_in_view, check_lengths, contradiction, oddities
 from bbtrain.labelling.footage import open_timed_frames
 from bbtrain.labelling.recording import find_recordings, read_recording
 from bbtrain.labelling.scene import Mounted, Scene, load_scene
+from bbtrain.runtime.geometry.rigid import invert
 
 
 def spoiled(scene: Scene) -> Iterator[tuple[str, str, Scene]]:

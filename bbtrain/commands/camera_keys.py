@@ -4,9 +4,9 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from bbtrain.formats.camera_path import CameraPath, camera_path
-from bbtrain.formats.errors import InputError
 from bbtrain.formats.pose_logs.reader import read_trajectory
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.io.camera_path import CameraPath, camera_path
 
 
 def camera_path_from(config: DictConfig) -> CameraPath:

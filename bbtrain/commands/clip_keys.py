@@ -7,7 +7,7 @@ from bbtrain.datasets.clips import LEAST_FRAMES, Reel, finetuning_spans, labelle
 from bbtrain.datasets.corpus import Corpus, Span, merged_classes
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.detectors.detector import Detector
-from bbtrain.formats.errors import InputError
+from bbtrain.runtime.errors import InputError
 from bbtrain.training.depth import DepthSettings
 
 LEAST = {

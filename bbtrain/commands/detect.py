@@ -10,15 +10,15 @@ from tqdm import tqdm
 from bbtrain.commands.camera_keys import camera_path_from
 from bbtrain.commands.closing import announce, command_line
 from bbtrain.commands.model_keys import engine_from
-from bbtrain.evaluation.source import detect_photographs, detect_sequence
 from bbtrain.filters.registry import build_estimator
 from bbtrain.formats.calibrations import read_camera
 from bbtrain.formats.coco_export import ANNOTATIONS, IMAGES, LABELS, CocoExport
-from bbtrain.formats.cuboid import ObjectClass
-from bbtrain.formats.cuboid_table import CuboidWriter
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.frames import open_frames
-from bbtrain.formats.output import staged_folder
+from bbtrain.inference.source import detect_photographs, detect_sequence
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.cuboid import ObjectClass
+from bbtrain.runtime.io.cuboid_table import CuboidWriter
+from bbtrain.runtime.io.frames import open_frames
+from bbtrain.runtime.io.output import staged_folder
 
 TABLE = "detections.csv"
 

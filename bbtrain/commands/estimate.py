@@ -8,13 +8,13 @@ from omegaconf import DictConfig
 from bbtrain.commands.camera_keys import camera_path_from
 from bbtrain.commands.closing import announce
 from bbtrain.commands.estimator_keys import estimator_factory
-from bbtrain.filters.tables import Guess, estimate_tracks, read_detections
 from bbtrain.formats.calibrations import read_camera
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.output import staged_folder
-from bbtrain.formats.track_table import write_tracks
+from bbtrain.inference.tables import Guess, estimate_tracks, read_detections
 from bbtrain.reports.tracks import tracks_page
-from bbtrain.runtime.engine import check_range
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.io.output import staged_folder
+from bbtrain.runtime.io.track_table import write_tracks
+from bbtrain.runtime.tracking.engine import check_range
 
 
 def run(config: DictConfig) -> None:

@@ -8,7 +8,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from bbtrain.filters.interface import Estimator
 from bbtrain.filters.registry import estimator_class
-from bbtrain.formats.errors import InputError
+from bbtrain.runtime.errors import InputError
 
 
 def estimator_factory(

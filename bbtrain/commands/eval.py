@@ -13,11 +13,11 @@ from bbtrain.datasets.dataset import Dataset
 from bbtrain.evaluation.detection import score_detections
 from bbtrain.evaluation.report import METRICS, PAGE, headline, write_report
 from bbtrain.evaluation.tracking import score_tracking
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.output import staged_folder
-from bbtrain.runtime.bundle import is_bundle
-from bbtrain.runtime.engine import Engine
-from bbtrain.runtime.tracker import TrackerSettings
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.io.output import staged_folder
+from bbtrain.runtime.tracking.bundle import is_bundle
+from bbtrain.runtime.tracking.engine import Engine
+from bbtrain.runtime.tracking.tracker import TrackerSettings
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ from bbtrain.commands.estimator_keys import estimator_factory
 from bbtrain.detectors.model import load_model
 from bbtrain.export.agreement import FRAMES
 from bbtrain.export.bundle import export_bundle
-from bbtrain.formats.errors import InputError
-from bbtrain.runtime.bundle import is_bundle
-from bbtrain.runtime.engine import check_range
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.tracking.bundle import is_bundle
+from bbtrain.runtime.tracking.engine import check_range
 
 
 def run(config: DictConfig) -> None:

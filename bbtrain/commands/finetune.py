@@ -10,7 +10,7 @@ from bbtrain.commands.closing import announce
 from bbtrain.commands.estimator_keys import estimator_factory
 from bbtrain.commands.run_keys import beside, datasets_from, run_from
 from bbtrain.detectors.model import MODEL_FILE, load_model
-from bbtrain.formats.output import is_lead_process
+from bbtrain.runtime.io.output import is_lead_process
 from bbtrain.training.depth import DepthLesson, Footage
 from bbtrain.training.rehearsal import Rehearsal
 from bbtrain.training.run import run_lesson

@@ -11,9 +11,9 @@ from omegaconf import DictConfig
 
 from bbtrain.commands.closing import announce
 from bbtrain.datasets.inspection import Contents, inspect_path
-from bbtrain.formats.camera_info import write_camera_info
-from bbtrain.formats.output import staged_folder
-from bbtrain.formats.tum import write_tum
+from bbtrain.runtime.io.camera_info import write_camera_info
+from bbtrain.runtime.io.output import staged_folder
+from bbtrain.runtime.io.tum import write_tum
 
 
 def run(config: DictConfig) -> None:

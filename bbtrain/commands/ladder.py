@@ -14,9 +14,9 @@ from bbtrain.commands.closing import announce
 from bbtrain.commands.run_keys import datasets_from, require_at_least, run_from
 from bbtrain.commands.shell.compose import verb_config
 from bbtrain.detectors.model import load_model
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.output import atomic_file, claimed_folder
 from bbtrain.reports.ladder import ladder_table, write_ladder_page
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.io.output import atomic_file, claimed_folder
 from bbtrain.training.ladder import Ladder
 from bbtrain.training.run import METRICS_FILE, Run
 from bbtrain.training.supervisor import PAGE_FILE

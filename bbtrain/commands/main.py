@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 from bbtrain.commands.shell.help import overview, verb_help
 from bbtrain.commands.shell.request import Request, parse_request
-from bbtrain.formats.errors import InputError
+from bbtrain.runtime.errors import InputError
 
 _INTERRUPTED = 128 + signal.SIGINT
 _BROKEN_PIPE = 141

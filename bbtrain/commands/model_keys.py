@@ -8,9 +8,9 @@ import torch
 from omegaconf import DictConfig
 
 from bbtrain.detectors.model import Model, load_model
-from bbtrain.evaluation.graphs import EstimatorFactory, torch_engine
-from bbtrain.runtime.bundle import is_bundle, load_bundle
-from bbtrain.runtime.engine import Engine
+from bbtrain.inference.engine import EstimatorFactory, torch_engine
+from bbtrain.runtime.tracking.bundle import is_bundle, load_bundle
+from bbtrain.runtime.tracking.engine import Engine
 
 
 def engine_from(config: DictConfig, estimator: Callable[[Model], EstimatorFactory]) -> Engine:

@@ -11,8 +11,8 @@ from bbtrain.evaluation.paper.cases import paper_cases
 from bbtrain.evaluation.paper.page import reproduction_page
 from bbtrain.evaluation.paper.trials import run_case
 from bbtrain.filters.registry import ESTIMATORS
-from bbtrain.formats.output import staged_folder
-from bbtrain.runtime.engine import check_range
+from bbtrain.runtime.io.output import staged_folder
+from bbtrain.runtime.tracking.engine import check_range
 
 
 def run(config: DictConfig) -> None:

@@ -8,9 +8,9 @@ from omegaconf import DictConfig
 from bbtrain.commands.camera_keys import camera_path_from
 from bbtrain.commands.closing import announce
 from bbtrain.formats.calibrations import read_camera
-from bbtrain.runtime.bundle import load_bundle
 from bbtrain.runtime.job import open_source, track_source
-from bbtrain.runtime.tracker import Tracker, TrackerSettings
+from bbtrain.runtime.tracking.bundle import load_bundle
+from bbtrain.runtime.tracking.tracker import Tracker, TrackerSettings
 
 
 def run(config: DictConfig) -> None:

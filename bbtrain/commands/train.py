@@ -20,8 +20,8 @@ from bbtrain.datasets.corpus import Corpus, merged_classes, training_spans
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.detectors.detector import build_detector, carried_over
 from bbtrain.detectors.model import MODEL_FILE, load_model
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.output import is_lead_process
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.io.output import is_lead_process
 from bbtrain.training.keypoints import KeypointLesson, KeypointSettings
 from bbtrain.training.run import run_lesson
 from bbtrain.training.supervisor import PAGE_FILE, Budget

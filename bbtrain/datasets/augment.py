@@ -6,9 +6,9 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import MIRROR
-from bbtrain.runtime.views import sample
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import MIRROR
+from bbtrain.runtime.geometry.views import sample
 
 FLIP_X = np.diag([-1.0, 1, 1])
 # The warp is exact on a grid this fine and bilinear within it, which errs by hundredths of a pixel.

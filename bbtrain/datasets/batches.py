@@ -14,8 +14,8 @@ from torch.nn.utils.rnn import pad_sequence
 from bbtrain.datasets.appearance import restyle
 from bbtrain.datasets.augment import Augmentation, Reshoot, renumbered
 from bbtrain.datasets.corpus import Corpus, Shot
-from bbtrain.formats.cuboid import apparent_size, bounding_boxes, box_iou
-from bbtrain.runtime.views import Views, aim, cut, finder_scale, misaimed
+from bbtrain.runtime.geometry.cuboid import apparent_size, bounding_boxes, box_iou
+from bbtrain.runtime.geometry.views import Views, aim, cut, finder_scale, misaimed
 
 IGNORE_STRIDE = 4
 # Decoding a frame costs more than cutting from it, so each gives a few crops.

@@ -11,8 +11,8 @@ from bbtrain.datasets.augment import Augmentation, renumbered, world_from_turned
 from bbtrain.datasets.batches import CROP_SCALE, CROP_SHIFT
 from bbtrain.datasets.corpus import Span, training_spans
 from bbtrain.datasets.dataset import Dataset, Sequence
-from bbtrain.formats.errors import InputError
-from bbtrain.runtime.views import Views, aim, cut, misaimed
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.views import Views, aim, cut, misaimed
 
 LEAST_FRAMES = 5
 HELD_OUT_SHARE = 0.25

@@ -8,10 +8,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from bbtrain.datasets.dataset import Dataset, Sequence
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import ObjectClass, apparent_size, flat_cuboids
-from bbtrain.formats.errors import InputError
 from bbtrain.geometry.proportions import fit_proportions
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import ObjectClass, apparent_size, flat_cuboids
 
 HELD_OUT_SHARE = 0.08
 # Small datasets are decoded once; past this many bytes, frames are read again each time.

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from bbtrain.formats.box_table import BOX, Boxes, read_boxes
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.camera_info import read_camera_info
-from bbtrain.formats.columns import Columns
-from bbtrain.formats.cuboid import ObjectClass
-from bbtrain.formats.cuboid_table import POSITION, QUATERNION, Cuboids, read_cuboids
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.frames import read_image
-from bbtrain.formats.rigid import pose_from
-from bbtrain.formats.yaml_file import check_version, numbers_in, read_yaml
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import ObjectClass
+from bbtrain.runtime.geometry.rigid import pose_from
+from bbtrain.runtime.io.camera_info import read_camera_info
+from bbtrain.runtime.io.columns import Columns
+from bbtrain.runtime.io.cuboid_table import POSITION, QUATERNION, Cuboids, read_cuboids
+from bbtrain.runtime.io.frames import read_image
+from bbtrain.runtime.io.yaml_file import check_version, numbers_in, read_yaml
 
 VERSION = 1
 INDEX = "dataset.yaml"

@@ -11,16 +11,16 @@ from bbtrain.datasets.dataset import INDEX, Dataset
 from bbtrain.formats.bag_frames import IMAGE_TYPES
 from bbtrain.formats.bags import cameras_in, is_bag, open_bag
 from bbtrain.formats.calibrations import looks_like_calibration, read_cameras
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.camera_path import read_mount
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.frames import image_files, open_frames
 from bbtrain.formats.pose_logs import bag
 from bbtrain.formats.pose_logs.reader import read_format_and_bodies, with_samples
-from bbtrain.formats.rigid import pose_to_mapping
-from bbtrain.formats.text_file import is_text, read_text
-from bbtrain.formats.trajectory import Trajectory
-from bbtrain.formats.yaml_file import MAX_CHARACTERS
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.rigid import pose_to_mapping
+from bbtrain.runtime.geometry.trajectory import Trajectory
+from bbtrain.runtime.io.camera_path import read_mount
+from bbtrain.runtime.io.frames import image_files, open_frames
+from bbtrain.runtime.io.text_file import is_text, read_text
+from bbtrain.runtime.io.yaml_file import MAX_CHARACTERS
 
 
 @dataclass
@@ -55,7 +55,7 @@ def inspect_path(path: Path) -> Contents:
 
 
 def _bundle(path: Path) -> Contents | None:
-    from bbtrain.runtime.bundle import MANIFEST, read_manifest  # This loads ONNX Runtime.
+    from bbtrain.runtime.tracking.bundle import MANIFEST, read_manifest  # This loads ONNX Runtime.
 
     folder = path.parent if path.name == MANIFEST else path
     return Contents({"kind": "bundle", **read_manifest(folder)}) if (folder / MANIFEST).is_file() else None

@@ -11,14 +11,14 @@ import numpy as np
 
 from bbtrain.datasets.dataset import INDEX, VERSION, stays_inside
 from bbtrain.formats.box_table import BOX, Boxes, BoxWriter
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.camera_info import write_camera_info
-from bbtrain.formats.columns import EXACT, PIXELS, TEXT, ColumnWriter, split_columns
-from bbtrain.formats.cuboid import ObjectClass
-from bbtrain.formats.cuboid_table import POSITION, QUATERNION, Cuboids, CuboidWriter
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.rigid import quaternion_of
-from bbtrain.formats.yaml_file import write_yaml
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import ObjectClass
+from bbtrain.runtime.geometry.rigid import quaternion_of
+from bbtrain.runtime.io.camera_info import write_camera_info
+from bbtrain.runtime.io.columns import EXACT, PIXELS, TEXT, ColumnWriter, split_columns
+from bbtrain.runtime.io.cuboid_table import POSITION, QUATERNION, Cuboids, CuboidWriter
+from bbtrain.runtime.io.yaml_file import write_yaml
 
 JPEG_QUALITY = 95
 _FRAMES_AT_ONCE = 256

@@ -10,7 +10,7 @@ from huggingface_hub import get_hf_file_metadata, hf_hub_download, hf_hub_url, t
 from jaxtyping import Float, UInt8
 from torch import Tensor, nn
 
-from bbtrain.formats.errors import InputError
+from bbtrain.runtime.errors import InputError
 
 logger = logging.getLogger(__name__)
 

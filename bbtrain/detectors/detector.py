@@ -11,8 +11,8 @@ from torch import nn
 
 from bbtrain.detectors.finder import Finder
 from bbtrain.detectors.refiner import Refiner
-from bbtrain.formats.cuboid import ObjectClass
-from bbtrain.formats.errors import InputError
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.cuboid import ObjectClass
 
 Network = TypeVar("Network")
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from bbtrain.datasets.batches import IGNORE_STRIDE, Windows
 from bbtrain.detectors.losses import Shape, best_order, known_bounds, voter_loss
-from bbtrain.formats.cuboid import ObjectClass
+from bbtrain.runtime.geometry.cuboid import ObjectClass
 
 MOST_VOTES = 384
 MOST_OBJECTS = 64

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from bbtrain.formats.cuboid import equal_orders
+from bbtrain.runtime.geometry.cuboid import equal_orders
 
 RATIO_WEIGHT = 3.0
 OUTLINE_WEIGHT = 2.0

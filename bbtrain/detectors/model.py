@@ -9,9 +9,9 @@ from typing import Any
 import torch
 
 from bbtrain.detectors.detector import Detector, build_detector
-from bbtrain.formats.cuboid import ObjectClass
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.output import atomic_file
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.cuboid import ObjectClass
+from bbtrain.runtime.io.output import atomic_file
 
 VERSION = 1
 MODEL_FILE = "model.pt"

@@ -19,7 +19,7 @@ from bbtrain.detectors.finder import (
     ignored_cells,
     visible_boxes,
 )
-from bbtrain.formats.cuboid import ObjectClass
+from bbtrain.runtime.geometry.cuboid import ObjectClass
 
 STRIDES = (8, 16, 32, 64)
 # A level suits objects whose diagonal spans this many of its cells, give or take OCTAVES.

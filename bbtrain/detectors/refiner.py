@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from bbtrain.datasets.batches import Crops
 from bbtrain.detectors.backbone import Backbone, conv_block
 from bbtrain.detectors.losses import Shape, quarter_turns, shape_loss
-from bbtrain.formats.cuboid import EDGES, ObjectClass
-from bbtrain.formats.errors import InputError
 from bbtrain.geometry.algebra import det2
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.cuboid import EDGES, ObjectClass
 
 # One regressor must jump somewhere between equal views, between a car's front and back, and between the
 # views from above and below that share a silhouette. Near a jump it averages them into a collapsed box.

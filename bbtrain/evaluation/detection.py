@@ -10,16 +10,16 @@ from scipy.spatial.transform import Rotation
 
 from bbtrain.datasets.dataset import Sequence
 from bbtrain.detectors.detector import Detector
-from bbtrain.evaluation.graphs import torch_engine
 from bbtrain.evaluation.matching import box_fits, can_be_found, is_ignored, label_overlaps
-from bbtrain.evaluation.photographs import detect
 from bbtrain.formats.box_table import Boxes
-from bbtrain.formats.cuboid import apparent_size, equal_orders, flat_cuboids
-from bbtrain.formats.cuboid_table import Cuboids
-from bbtrain.formats.records import Records
+from bbtrain.inference.engine import torch_engine
+from bbtrain.inference.photographs import detect
 from bbtrain.reports.cases import case_picture
-from bbtrain.runtime.detections import camera_for
-from bbtrain.runtime.engine import Engine
+from bbtrain.runtime.geometry.cuboid import apparent_size, equal_orders, flat_cuboids
+from bbtrain.runtime.io.cuboid_table import Cuboids
+from bbtrain.runtime.io.records import Records
+from bbtrain.runtime.tracking.detections import camera_for
+from bbtrain.runtime.tracking.engine import Engine
 
 MATCH_IOU = 0.5
 SIZE_EDGES = (0, 12, 24, 48, 96, 192, np.inf)

@@ -9,9 +9,9 @@ from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
 from bbtrain.filters.interface import GRAVITY, Measurement, measure
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import UNIT_CORNERS
 from bbtrain.geometry.lift import lift_pixels
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
 
 CAMERA = Camera(1280, 720, 900.0, 900.0, 640.0, 360.0)
 

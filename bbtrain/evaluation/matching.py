@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bbtrain.formats.cuboid import bounding_boxes, box_cover, box_iou, equal_orders
+from bbtrain.runtime.geometry.cuboid import bounding_boxes, box_cover, box_iou, equal_orders
 
 IGNORED_SHARE = 0.5
 

@@ -15,14 +15,14 @@ from tqdm import tqdm
 from bbtrain.datasets.dataset import Sequence
 from bbtrain.evaluation.depth import nide
 from bbtrain.evaluation.detection import mean_or_none
-from bbtrain.evaluation.graphs import as_graph, filter_modules
 from bbtrain.evaluation.matching import box_fits, can_be_found, is_ignored, label_overlaps
 from bbtrain.filters.registry import build_estimator
-from bbtrain.formats.cuboid_table import Cuboids
-from bbtrain.runtime.assignment import assign
-from bbtrain.runtime.engine import Engine, Observation
+from bbtrain.inference.engine import as_graph, filter_modules
+from bbtrain.runtime.io.cuboid_table import Cuboids
 from bbtrain.runtime.record import with_hindsight
-from bbtrain.runtime.tracker import Track, Tracker, TrackerSettings
+from bbtrain.runtime.tracking.assignment import assign
+from bbtrain.runtime.tracking.engine import Engine, Observation
+from bbtrain.runtime.tracking.tracker import Track, Tracker, TrackerSettings
 
 STARTS = {"half": 0.5, "twice": 2.0}
 BASELINE = "fixed_size"

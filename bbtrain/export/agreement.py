@@ -7,12 +7,12 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import cuboid_corners
-from bbtrain.formats.rigid import invert, pose_from
-from bbtrain.runtime import views
-from bbtrain.runtime.engine import Engine, Graph, Observation
-from bbtrain.runtime.overlay import colour_of, draw_cuboid
+from bbtrain.runtime.geometry import views
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import cuboid_corners
+from bbtrain.runtime.geometry.rigid import invert, pose_from
+from bbtrain.runtime.io.overlay import colour_of, draw_cuboid
+from bbtrain.runtime.tracking.engine import Engine, Graph, Observation
 
 # Pixels or scores for the networks, which run in single precision; shares of the value for the rest.
 NETWORK_TOLERANCE = 0.02

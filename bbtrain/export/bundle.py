@@ -1,27 +1,26 @@
 """Write a bundle: the graphs, their manifest, and a copy of the runtime that drives them."""
 
-import ast
 import shutil
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from bbtrain.detectors.model import Model
-from bbtrain.evaluation.graphs import (
+from bbtrain.export.agreement import FRAMES, disagreements, example_inputs, tolerance
+from bbtrain.export.tracing import write_onnx
+from bbtrain.filters.interface import Estimator
+from bbtrain.inference.engine import (
     EstimatorFactory,
     estimators_for,
     filter_modules,
     network_modules,
     torch_engine,
 )
-from bbtrain.export.agreement import FRAMES, disagreements, example_inputs, tolerance
-from bbtrain.export.tracing import write_onnx
-from bbtrain.filters.interface import Estimator
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.output import staged_folder
-from bbtrain.formats.yaml_file import write_yaml
-from bbtrain.runtime.bundle import MANIFEST, VERSION, load_bundle
-from bbtrain.runtime.engine import Engine
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.io.output import staged_folder
+from bbtrain.runtime.io.yaml_file import write_yaml
+from bbtrain.runtime.tracking.bundle import MANIFEST, VERSION, load_bundle
+from bbtrain.runtime.tracking.engine import Engine
 
 PACKAGE = "bbtrain_runtime"
 CONVENTIONS = {
@@ -33,7 +32,7 @@ CONVENTIONS = {
     "images": "BGR, 8 bits, height by width by channel",
     "depth": "the distance from the camera to the object's centre",
 }
-_SOURCES = Path(__file__).parents[1]
+_RUNTIME = Path(__file__).parents[1] / "runtime"
 _TEMPLATES = Path(__file__).with_name("templates")
 
 
@@ -51,21 +50,6 @@ def export_bundle(model: Model, estimator: EstimatorFactory, out: Path) -> dict[
         write_yaml(folder / MANIFEST, manifest | {"difference_from_torch": {"frames": FRAMES, **gaps}})
         _copy_runtime(folder)
     return gaps
-
-
-def shipped_modules() -> list[Path]:
-    """The runtime's source files, and every file that they reach by relative imports."""
-    found, waiting = set(), list((_SOURCES / "runtime").glob("*.py"))
-    while waiting:
-        if (path := waiting.pop()) in found or not path.is_file():
-            continue
-        found.add(path)
-        waiting += [path.with_name("__init__.py")] if path.parent != _SOURCES else []
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                target = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
-                waiting += [target.with_suffix(".py"), *(target / f"{alias.name}.py" for alias in node.names)]
-    return sorted(found)
 
 
 def _compare(reference: Engine, folder: Path, out: Path) -> dict[str, float]:
@@ -105,9 +89,6 @@ def _manifest(engine: Engine, estimators: list[Estimator], run: dict[str, Any]) 
 
 
 def _copy_runtime(folder: Path) -> None:
-    for source in shipped_modules():
-        copy = folder / PACKAGE / source.relative_to(_SOURCES)
-        copy.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(source, copy)
+    shutil.copytree(_RUNTIME, folder / PACKAGE, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("README.md", "track.py", f"{PACKAGE}/__init__.py"):
         shutil.copyfile(_TEMPLATES / f"{Path(name).name}.txt", folder / name)

@@ -9,8 +9,8 @@ import onnx
 import torch
 from torch import nn
 
-from bbtrain.evaluation.graphs import as_graph
-from bbtrain.runtime.engine import Estimate, Lifted, Observation
+from bbtrain.inference.engine import as_graph
+from bbtrain.runtime.tracking.engine import Estimate, Lifted, Observation
 
 OPSET = 18
 _CUBOID = ("corners", "sigma", "sides")

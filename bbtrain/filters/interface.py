@@ -9,8 +9,8 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor, nn
 
-from bbtrain.formats.errors import InputError
 from bbtrain.geometry.lift import Lifted
+from bbtrain.runtime.errors import InputError
 
 GRAVITY = 9.81
 

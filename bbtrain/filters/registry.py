@@ -4,7 +4,7 @@ from bbtrain.filters.bank.size_bank import SizeBank
 from bbtrain.filters.baselines import BearingAngle, BearingOnly, FixedSize
 from bbtrain.filters.bearing_box import BearingBox
 from bbtrain.filters.interface import Estimator, Setting
-from bbtrain.formats.errors import InputError
+from bbtrain.runtime.errors import InputError
 
 ESTIMATORS: dict[str, type[Estimator]] = {
     kind.name: kind for kind in (FixedSize, BearingOnly, BearingAngle, BearingBox, SizeBank)

@@ -1,1 +1,1 @@
-"""Read and write other people's files and our own tables."""
+"""Other people's files: pose logs, calibrations, bags and annotations."""

@@ -9,8 +9,8 @@ import cv2
 import numpy as np
 
 from bbtrain.formats.bags import open_bag, stamp_of
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.frames import Frame, FrameSource, Wanted, decode_image
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.io.frames import Frame, FrameSource, Wanted, decode_image
 
 IMAGE_TYPES = ("Image", "CompressedImage")
 # Channels, and the conversion to BGR. OpenCV names a Bayer pattern by its second row, and ROS by its first.

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.camera_info import checked_camera
-from bbtrain.formats.errors import InputError
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.io.camera_info import checked_camera
 
 if TYPE_CHECKING:
     from rosbags.highlevel import AnyReader

@@ -6,9 +6,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .cells import composed_names
-from .columns import PIXELS, TEXT, WHOLE, Columns, ColumnWriter, blank_if_unknown, split_columns
-from .records import Records
+from bbtrain.runtime.io.cells import composed_names
+from bbtrain.runtime.io.columns import (
+    PIXELS,
+    TEXT,
+    WHOLE,
+    Columns,
+    ColumnWriter,
+    blank_if_unknown,
+    split_columns,
+)
+from bbtrain.runtime.io.records import Records
 
 BOX = ("left", "top", "right", "bottom")
 

@@ -10,12 +10,12 @@ from xml.etree import ElementTree
 import numpy as np
 
 from bbtrain.formats.bags import is_bag, read_bag_cameras
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.camera_info import LENS_MODELS, checked_camera, matrix_values
-from bbtrain.formats.cells import bare
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.text_file import open_text, parse_json, read_text
-from bbtrain.formats.yaml_file import MAX_CHARACTERS, MAX_DEPTH, numbers_in, parse_yaml
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.io.camera_info import LENS_MODELS, checked_camera, matrix_values
+from bbtrain.runtime.io.cells import bare
+from bbtrain.runtime.io.text_file import open_text, parse_json, read_text
+from bbtrain.runtime.io.yaml_file import MAX_CHARACTERS, MAX_DEPTH, numbers_in, parse_yaml
 
 # Programs that use OpenCV's FileStorage each choose their own keys. These are bare, and the best come first.
 _MATRIX = (

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from .box_table import Boxes
-from .cells import bare, composed_names, folded
-from .columns import Columns
-from .errors import InputError
-from .table import Table
-from .text_file import read_text
+from bbtrain.formats.box_table import Boxes
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.io.cells import bare, composed_names, folded
+from bbtrain.runtime.io.columns import Columns
+from bbtrain.runtime.io.table import Table
+from bbtrain.runtime.io.text_file import read_text
 
 MOT_TABLE = "gt.txt"
 _SPELLINGS = {

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cuboid import bounding_boxes
-from .errors import InputError
-from .table import MAX_TEXT
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.cuboid import bounding_boxes
+from bbtrain.runtime.io.table import MAX_TEXT
 
 MAX_CHARACTERS = 512 << 20
 EDGE = 0.5  # COCO measures from the image's edge, and we from the middle of the first pixel.

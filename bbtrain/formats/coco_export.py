@@ -9,10 +9,10 @@ from typing import Any
 import cv2
 import numpy as np
 
-from .coco import CORNER_NAMES, EDGE
-from .cuboid import EDGES, UNIT_CORNERS, bounding_boxes
-from .cuboid_table import Cuboids
-from .frames import Frame
+from bbtrain.formats.coco import CORNER_NAMES, EDGE
+from bbtrain.runtime.geometry.cuboid import EDGES, UNIT_CORNERS, bounding_boxes
+from bbtrain.runtime.io.cuboid_table import Cuboids
+from bbtrain.runtime.io.frames import Frame
 
 IMAGES = "images/default"
 ANNOTATIONS = "annotations/person_keypoints_default.json"  # CVAT needs this name, whatever the objects are.

@@ -6,8 +6,6 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import UNIT_CORNERS
 from bbtrain.geometry.algebra import (
     cross,
     det2,
@@ -18,6 +16,8 @@ from bbtrain.geometry.algebra import (
     normalise,
     small_rotation,
 )
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
 
 GAUSS_NEWTON_STEPS = 4
 DEGREES_OF_FREEDOM = 16 - 6

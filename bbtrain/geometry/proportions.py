@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from scipy.optimize import minimize
 
-from bbtrain.formats.cuboid import apparent_size
 from bbtrain.geometry.lift import lift
-from bbtrain.runtime.views import looking_along
+from bbtrain.runtime.geometry.cuboid import apparent_size
+from bbtrain.runtime.geometry.views import looking_along
 
 MOST_VIEWS = 200
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import apparent_size, cuboid_corners
 from bbtrain.labelling.features import shrunk
 from bbtrain.labelling.scene import Scene
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import apparent_size, cuboid_corners
 
 _WORKING_SIDE = 640
 _BLOBS = 12

@@ -8,12 +8,12 @@ import cv2
 import numpy as np
 from tqdm import tqdm
 
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.frames import FrameSource
-from bbtrain.formats.rigid import invert, pose_from_rotation, transform
-from bbtrain.formats.trajectory import Trajectory
 from bbtrain.labelling.hand_eye import MIN_POSES
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.rigid import invert, pose_from_rotation, transform
+from bbtrain.runtime.geometry.trajectory import Trajectory
+from bbtrain.runtime.io.frames import FrameSource
 
 MOST_FRAMES = 600
 _SEARCH_SIDE = 1000  # A chessboard is sought in an image this large at most, and refined in the full one.

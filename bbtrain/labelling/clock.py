@@ -7,10 +7,10 @@ import numpy as np
 from scipy.signal import find_peaks
 from tqdm import tqdm
 
-from bbtrain.formats.errors import InputError
 from bbtrain.labelling.blobs import BlobFinder, Blobs
 from bbtrain.labelling.features import FeatureTracker, FeatureTracks
 from bbtrain.labelling.scene import Scene
+from bbtrain.runtime.errors import InputError
 
 SEARCH_STEP = 0.04
 LONGEST_SEARCH = 4 * 3600.0

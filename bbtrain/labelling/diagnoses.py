@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.rigid import invert, pose_from, quaternion_of, z_up_from
 from bbtrain.labelling.clock import SEARCH_STEP, Cue, Footage, UnknownOffset, clearly_better, rough_offset
 from bbtrain.labelling.recording import UP_AXES
 from bbtrain.labelling.scene import Mounted, Scene
 from bbtrain.labelling.visibility import Judge
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.rigid import invert, pose_from, quaternion_of, z_up_from
 
 _LONGEST_SIDE = 100.0  # Metres.
 _LONGEST_LEVER = 10.0

@@ -6,12 +6,12 @@ from collections import defaultdict
 import cv2
 import numpy as np
 
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import EDGES, UNIT_CORNERS, apparent_size, bounding_boxes, cuboid_corners
-from bbtrain.formats.rigid import invert, transform
 from bbtrain.labelling.scene import Scene
 from bbtrain.labelling.visibility import Verdict
 from bbtrain.reports.audit import Doubt
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import EDGES, UNIT_CORNERS, apparent_size, bounding_boxes, cuboid_corners
+from bbtrain.runtime.geometry.rigid import invert, transform
 
 _ENDS = UNIT_CORNERS[np.array(EDGES)]
 _EDGE_POINTS = _ENDS[:, :1] + np.linspace(0.1, 0.9, 12)[:, None] * (_ENDS[:, 1:] - _ENDS[:, :1])

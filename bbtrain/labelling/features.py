@@ -9,10 +9,10 @@ from dataclasses import dataclass, fields, replace
 import cv2
 import numpy as np
 
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.rigid import invert
 from bbtrain.labelling.rays import box_span
 from bbtrain.labelling.scene import Scene
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.rigid import invert
 
 _WORKING_SIDE = 640
 _ROOM_POINTS, _MOVING_POINTS = 40, 24

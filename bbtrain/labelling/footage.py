@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.frames import FrameSource, open_frames
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.io.frames import FrameSource, open_frames
 
 
 def open_timed_frames(

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, median_filter
 from scipy.spatial.transform import Rotation
 
-from bbtrain.formats.trajectory import Trajectory
+from bbtrain.runtime.geometry.trajectory import Trajectory
 
 # Pairs of limits hold one for position (metres) and one for attitude (radians).
 _SMALLEST_CATCH_UP = np.array([0.002, 0.01])

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.signal import find_peaks
 from scipy.spatial.transform import Rotation
 
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.rigid import invert, pose_from_rotation, pose_to_mapping, quaternion_of, to_z_up
-from bbtrain.formats.trajectory import Trajectory
 from bbtrain.labelling.gaps import Body
 from bbtrain.reports.calibration import Residuals
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.rigid import invert, pose_from_rotation, pose_to_mapping, quaternion_of, to_z_up
+from bbtrain.runtime.geometry.trajectory import Trajectory
 
 MIN_POSES = 10
 LONGEST_SEARCH = 4 * 3600.0

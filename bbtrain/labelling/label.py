@@ -9,15 +9,15 @@ from tqdm import tqdm
 
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.datasets.writer import DatasetWriter
-from bbtrain.formats.columns import EXACT, TEXT, ColumnWriter
-from bbtrain.formats.cuboid import ObjectClass
-from bbtrain.formats.errors import InputError
 from bbtrain.labelling.diagnoses import Senseless
 from bbtrain.labelling.recording import Recording, find_recordings, read_recording
 from bbtrain.labelling.sequence import label_recording
 from bbtrain.labelling.splits import assign_splits
 from bbtrain.reports.audit import DOUBTFUL_PICTURES, SAMPLED_PICTURES, Coverage, SequenceAudit, audit_page
 from bbtrain.reports.audit_pictures import labelled_picture
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.cuboid import ObjectClass
+from bbtrain.runtime.io.columns import EXACT, TEXT, ColumnWriter
 
 AUDIT_PAGE = "audit.html"
 DROPPED_TABLE = "dropped.csv"

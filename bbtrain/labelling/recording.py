@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from bbtrain.formats.camera_path import read_mount
-from bbtrain.formats.cuboid import MOTIONS, SYMMETRIES, ObjectClass
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.rigid import Z_UP_FROM, pose_from_mapping, z_up_from
-from bbtrain.formats.yaml_file import numbers_in, read_yaml
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.cuboid import MOTIONS, SYMMETRIES, ObjectClass
+from bbtrain.runtime.geometry.rigid import Z_UP_FROM, pose_from_mapping, z_up_from
+from bbtrain.runtime.io.camera_path import read_mount
+from bbtrain.runtime.io.yaml_file import numbers_in, read_yaml
 
 SPLITS = ("train", "val", "test")
 UP_AXES = tuple(Z_UP_FROM)

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import ObjectClass
 from bbtrain.formats.pose_logs.reader import choose_body, read_pose_log
-from bbtrain.formats.rigid import invert, pose_from, quaternion_of, to_z_up
-from bbtrain.formats.trajectory import Trajectory
 from bbtrain.labelling.gaps import Body, trusted_body
 from bbtrain.labelling.recording import BodySource, Recording
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import ObjectClass
+from bbtrain.runtime.geometry.rigid import invert, pose_from, quaternion_of, to_z_up
+from bbtrain.runtime.geometry.trajectory import Trajectory
 
 
 @dataclass(frozen=True)

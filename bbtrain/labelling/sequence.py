@@ -9,10 +9,6 @@ from tqdm import tqdm
 
 from bbtrain.datasets.writer import DatasetWriter, SequenceWriter
 from bbtrain.formats.calibrations import read_camera
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid_table import Cuboids
-from bbtrain.formats.frames import Frame, FrameSource
-from bbtrain.formats.rigid import quaternion_of
 from bbtrain.labelling.clock import UnknownOffset, Watcher, find_clock_offset
 from bbtrain.labelling.diagnoses import (
     Senseless,
@@ -28,6 +24,10 @@ from bbtrain.labelling.recording import Recording
 from bbtrain.labelling.scene import Scene, load_scene
 from bbtrain.labelling.visibility import Judge, Verdict
 from bbtrain.reports.audit import DOUBTFUL_PICTURES, SequenceAudit
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.rigid import quaternion_of
+from bbtrain.runtime.io.cuboid_table import Cuboids
+from bbtrain.runtime.io.frames import Frame, FrameSource
 
 _BATCH_PIXELS = 12_000_000  # Frames are judged in batches, which hold about this many pixels.
 _SHORTEST_CROSS_CHECK = 4.0  # Seconds. Less footage cannot contradict the poses beyond doubt.

@@ -4,8 +4,8 @@ import hashlib
 from collections import Counter, defaultdict
 from pathlib import Path
 
-from bbtrain.formats.errors import InputError
 from bbtrain.labelling.recording import Recording
+from bbtrain.runtime.errors import InputError
 
 
 def assign_splits(recordings: dict[str, Recording], val: float, test: float) -> dict[str, str]:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bbtrain.formats.cuboid import apparent_size, bounding_boxes, cuboid_corners
-from bbtrain.formats.rigid import invert, transform
 from bbtrain.labelling.rays import box_span
 from bbtrain.labelling.scene import Scene, Target
+from bbtrain.runtime.geometry.cuboid import apparent_size, bounding_boxes, cuboid_corners
+from bbtrain.runtime.geometry.rigid import invert, transform
 
 MIN_VISIBLE = 0.4  # The share of a cuboid that must be inside the image and behind no other target.
 MIN_PIXELS = 4.0

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from matplotlib.figure import Figure
 
-from bbtrain.formats.cuboid_table import Cuboids
-from bbtrain.formats.rigid import invert, pose_from
 from bbtrain.reports.page import Page
 from bbtrain.reports.plots import new_figure
+from bbtrain.runtime.geometry.rigid import invert, pose_from
+from bbtrain.runtime.io.cuboid_table import Cuboids
 
 DOUBTFUL_PICTURES = 12
 SAMPLED_PICTURES = 12

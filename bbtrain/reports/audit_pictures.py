@@ -3,9 +3,9 @@
 import cv2
 import numpy as np
 
-from bbtrain.formats.cuboid import bounding_boxes
-from bbtrain.formats.cuboid_table import Cuboids
-from bbtrain.runtime.overlay import colour_of, draw_cuboid
+from bbtrain.runtime.geometry.cuboid import bounding_boxes
+from bbtrain.runtime.io.cuboid_table import Cuboids
+from bbtrain.runtime.io.overlay import colour_of, draw_cuboid
 
 _SIZE = np.array([360, 270])
 _INSET_WIDTH = 84

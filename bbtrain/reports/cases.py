@@ -3,8 +3,8 @@
 import cv2
 import numpy as np
 
-from bbtrain.formats.cuboid import bounding_boxes
-from bbtrain.runtime.overlay import draw_cuboid
+from bbtrain.runtime.geometry.cuboid import bounding_boxes
+from bbtrain.runtime.io.overlay import draw_cuboid
 
 TRUE_COLOUR, FOUND_COLOUR = (90, 220, 90), (0, 140, 255)
 LEGEND = "Labels are green and detections orange. The cross marks the top face."

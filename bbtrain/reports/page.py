@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from bbtrain.formats.output import atomic_file
+from bbtrain.runtime.io.output import atomic_file
 
 MAX_VIDEO_BYTES = 30_000_000
 _FIGURE_DPI = 130

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from bbtrain.formats.cells import guard_text
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.sweep_folder import JobRecord, read_metrics, read_records
 from bbtrain.reports.page import Page, figure_png, format_cell
 from bbtrain.reports.plots import new_figure
+from bbtrain.reports.sweep_folder import JobRecord, read_metrics, read_records
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.io.cells import guard_text
 
 MAX_PLOTTED_METRICS = 12
 MAX_PLOTTED_SETTINGS = 60

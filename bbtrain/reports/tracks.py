@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from bbtrain.formats.track_table import Tracks
 from bbtrain.reports.page import Page
 from bbtrain.reports.plots import new_figure
+from bbtrain.runtime.io.track_table import Tracks
 
 MOST_PLOTTED, MOST_LISTED, MOST_POINTS = 12, 1000, 1000
 WIDEST_BAND = 1.5  # In the logarithm. A collapsed filter's band would otherwise hide its line.

@@ -1,1 +1,1 @@
-"""The tracker that a bundle ships."""
+"""All that a bundle ships. It needs only numpy, OpenCV, ONNX Runtime and PyYAML."""

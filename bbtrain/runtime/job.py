@@ -15,17 +15,17 @@ from pathlib import Path
 
 import numpy as np
 
-from ..formats.camera import Camera
-from ..formats.camera_path import CameraPath
-from ..formats.cuboid_table import CuboidWriter
-from ..formats.errors import InputError
-from ..formats.frames import Frame, FrameSource, open_frames
-from ..formats.output import claimed_folder
-from ..formats.track_table import TrackWriter
-from .live import LiveFrames, is_live, open_live
-from .overlay import VideoWriter
+from .errors import InputError
+from .geometry.camera import Camera
+from .io.camera_path import CameraPath
+from .io.cuboid_table import CuboidWriter
+from .io.frames import Frame, FrameSource, open_frames
+from .io.live import LiveFrames, is_live, open_live
+from .io.output import claimed_folder
+from .io.overlay import VideoWriter
+from .io.track_table import TrackWriter
 from .record import detection_rows, draw_tracks, track_rows, with_hindsight
-from .tracker import Track, Tracker
+from .tracking.tracker import Track, Tracker
 
 OVERLAY = "overlay.webm"
 _NO_POSE = "No frame lies within the pose log's times; check timestamps= and clock_offset=."

@@ -7,11 +7,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..formats.cuboid_table import Cuboids
-from ..formats.rigid import quaternion_of
-from ..formats.track_table import Tracks
-from .overlay import colour_of, draw_cuboid, draw_text
-from .tracker import Track
+from .geometry.rigid import quaternion_of
+from .io.cuboid_table import Cuboids
+from .io.overlay import colour_of, draw_cuboid, draw_text
+from .io.track_table import Tracks
+from .tracking.tracker import Track
 
 Tag = TypeVar("Tag")
 

@@ -10,18 +10,18 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from ..formats.camera_info import read_camera_info
-from ..formats.camera_path import camera_path
-from ..formats.columns import Columns
-from ..formats.cuboid_table import POSITION, QUATERNION
-from ..formats.errors import InputError
-from ..formats.table import Table
-from ..formats.trajectory import Trajectory
-from ..formats.tum import tum_trajectory
-from ..formats.yaml_file import numbers_in
-from .bundle import load_bundle
+from .errors import InputError
+from .geometry.trajectory import Trajectory
+from .io.camera_info import read_camera_info
+from .io.camera_path import camera_path
+from .io.columns import Columns
+from .io.cuboid_table import POSITION, QUATERNION
+from .io.table import Table
+from .io.tum import tum_trajectory
+from .io.yaml_file import numbers_in
 from .job import open_source, track_source
-from .tracker import Tracker, TrackerSettings
+from .tracking.bundle import load_bundle
+from .tracking.tracker import Tracker, TrackerSettings
 
 REQUIRED = ("source", "camera", "out")
 KEYS = {

@@ -8,7 +8,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from bbtrain.formats.camera import Camera
+from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.simulation.motion import log_uniform, turned
 from bbtrain.simulation.textures import (
     SIZE,

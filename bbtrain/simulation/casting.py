@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bbtrain.formats.camera import Camera
+from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.simulation.mesh import Mesh
 from bbtrain.simulation.mesh_files import read_mesh
 from bbtrain.simulation.motion import log_uniform

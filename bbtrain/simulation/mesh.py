@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int, UInt8
 from scipy.spatial import ConvexHull
 
-from bbtrain.formats.errors import InputError
+from bbtrain.runtime.errors import InputError
 
 CREASE_COSINE = 0.8  # A face further than this from its corner's mean normal has a sharp edge there.
 ROTOR_THICKNESS = 0.07  # Half the height that the blades sweep, in radii.

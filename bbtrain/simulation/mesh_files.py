@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 import numpy as np
 import trimesh
 
-from bbtrain.formats.errors import InputError
+from bbtrain.runtime.errors import InputError
 from bbtrain.simulation.mesh import Material, Mesh, Skin
 from bbtrain.simulation.rotors import find_rotors
 

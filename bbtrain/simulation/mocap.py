@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from bbtrain.formats.rigid import quaternion_of, z_up_from
+from bbtrain.runtime.geometry.rigid import quaternion_of, z_up_from
 from bbtrain.simulation.scene import Scene
 
 UP = "y"

@@ -9,7 +9,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
-from bbtrain.formats.rigid import pose_from_rotation
+from bbtrain.runtime.geometry.rigid import pose_from_rotation
 
 Motion = Callable[[np.ndarray], np.ndarray]
 Signal = Callable[[np.ndarray], np.ndarray]

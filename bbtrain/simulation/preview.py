@@ -6,9 +6,9 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from bbtrain.formats.cuboid_table import read_cuboids
-from bbtrain.formats.frames import open_frames
-from bbtrain.runtime.overlay import colour_of, draw_cuboid
+from bbtrain.runtime.io.cuboid_table import read_cuboids
+from bbtrain.runtime.io.frames import open_frames
+from bbtrain.runtime.io.overlay import colour_of, draw_cuboid
 
 PREVIEW = "preview.jpg"
 COLUMNS, ROWS, CELL_WIDTH = 3, 3, 640

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import cuboid_corners
-from bbtrain.formats.rigid import invert, transform
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import cuboid_corners
+from bbtrain.runtime.geometry.rigid import invert, transform
 from bbtrain.simulation.backdrop import Backdrop, PixelRays, Scenery
 from bbtrain.simulation.mesh import Mesh, circle
 from bbtrain.simulation.motion import log_uniform

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from bbtrain.formats.errors import InputError
+from bbtrain.runtime.errors import InputError
 from bbtrain.simulation.mesh_files import MeshFile, mesh_files
 from bbtrain.simulation.vehicles import VEHICLES
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import bounding_boxes, cuboid_corners
-from bbtrain.formats.rigid import invert
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import bounding_boxes, cuboid_corners
+from bbtrain.runtime.geometry.rigid import invert
 from bbtrain.simulation.mesh import Mesh
 from bbtrain.simulation.motion import Motion, Signal, Wave, camera_motion, log_uniform, time_grid
 from bbtrain.simulation.scene import Scene

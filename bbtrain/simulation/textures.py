@@ -9,7 +9,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from bbtrain.formats.frames import read_image
+from bbtrain.runtime.io.frames import read_image
 from bbtrain.simulation.palette import any_colour
 
 SIZE = 512

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bbtrain.formats.cuboid import ObjectClass
+from bbtrain.runtime.geometry.cuboid import ObjectClass
 from bbtrain.simulation.cars import random_car
 from bbtrain.simulation.mesh import Material, Mesh
 from bbtrain.simulation.multicopters import random_multicopter

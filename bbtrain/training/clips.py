@@ -16,10 +16,10 @@ from bbtrain.datasets.augment import Augmentation
 from bbtrain.datasets.clips import Reel, crops_of
 from bbtrain.detectors.losses import Shape
 from bbtrain.filters.interface import Measurement, measure
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import ObjectClass
 from bbtrain.geometry.lift import lift_pixels
-from bbtrain.runtime.detections import least_sigma
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import ObjectClass
+from bbtrain.runtime.tracking.detections import least_sigma
 from bbtrain.training.heads import Heads
 
 CHUNK = 64

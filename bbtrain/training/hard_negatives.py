@@ -9,7 +9,7 @@ from torchvision.ops import box_iou, roi_align
 
 from bbtrain.datasets.batches import IGNORE_STRIDE, Crops, Windows
 from bbtrain.detectors.finder import Finder, visible_boxes
-from bbtrain.runtime.views import FILL
+from bbtrain.runtime.geometry.views import FILL
 
 LEAST_SCORE = 0.1
 FALSE_IOU, TRUE_IOU = 0.15, 0.5

@@ -12,7 +12,7 @@ from bbtrain.detectors.detector import Detector
 from bbtrain.detectors.finder import Finder, agreement, pool
 from bbtrain.detectors.losses import Shape, best_order, voter_loss
 from bbtrain.detectors.refiner import Refiner, opinion_loss
-from bbtrain.runtime.views import Views, finder_scale
+from bbtrain.runtime.geometry.views import Views, finder_scale
 
 FINDER_WINDOW = 192
 KEPT_VOTES = 8

@@ -15,7 +15,7 @@ from bbtrain.detectors.model import Model, load_model
 from bbtrain.evaluation.detection import score_detections
 from bbtrain.filters.interface import Estimator
 from bbtrain.filters.registry import build_estimator
-from bbtrain.formats.errors import InputError
+from bbtrain.runtime.errors import InputError
 from bbtrain.training.depth import DepthLesson, DepthSettings, Footage
 from bbtrain.training.heads import heads_of
 from bbtrain.training.rehearsal import Rehearsal

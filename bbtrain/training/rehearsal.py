@@ -16,13 +16,13 @@ from bbtrain.datasets.clips import Reel
 from bbtrain.datasets.corpus import Span
 from bbtrain.datasets.dataset import Sequence
 from bbtrain.detectors.detector import Detector
-from bbtrain.evaluation.graphs import EstimatorFactory, torch_engine
 from bbtrain.evaluation.tracking import BASELINE, STARTS, Followed, TrackingScores, score_tracking
 from bbtrain.filters.interface import Measurement
 from bbtrain.filters.registry import build_estimator
 from bbtrain.filters.sequence import run_filter
-from bbtrain.formats.errors import InputError
-from bbtrain.runtime.views import aim
+from bbtrain.inference.engine import EstimatorFactory, torch_engine
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.views import aim
 from bbtrain.training.clips import Clips, film, observe, side_by_side
 from bbtrain.training.heads import Heads
 

@@ -21,9 +21,9 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.detectors.model import MODEL_FILE
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.output import atomic_file, claimed_folder
 from bbtrain.runtime.cores import usable_cores
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.io.output import atomic_file, claimed_folder
 from bbtrain.training.lesson import Lesson
 from bbtrain.training.supervisor import RESUME_FILE, Budget, Progress, Supervisor
 from bbtrain.training.wandb_run import wandb_run

@@ -11,8 +11,8 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
 from bbtrain.detectors.model import MODEL_FILE, save_model
-from bbtrain.formats.output import atomic_file
 from bbtrain.reports.training import flat_numbers, write_training_page
+from bbtrain.runtime.io.output import atomic_file
 from bbtrain.training.lesson import Lesson
 
 RESUME_FILE = "resume.ckpt"

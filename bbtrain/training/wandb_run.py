@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
 
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.output import is_lead_process
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.io.output import is_lead_process
 
 MODES = ("offline", "online", "disabled")
 

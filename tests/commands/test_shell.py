@@ -15,8 +15,8 @@ from bbtrain.commands.shell import values
 from bbtrain.commands.shell.catalogue import heading, keys_of, options, verbs
 from bbtrain.commands.shell.compose import request_config, require_keys
 from bbtrain.commands.shell.request import parse_request
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.output import claimed_folder
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.io.output import claimed_folder
 
 POSES = "0 0 0 0 0 0 0 1\n1 1 0 0 0 0 0 1\n"
 AWKWARD_NAMES = ["a b", "a,b", "[a,b]", "a=b", "${a", r"a\${b}", "größe 无人机", "it's", "007", "1e3", "(a"]

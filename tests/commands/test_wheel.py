@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hatchling.builders.wheel import WheelBuilder
 
-from bbtrain.formats.sweep_folder import JobRecord, write_record
+from bbtrain.reports.sweep_folder import JobRecord, write_record
 
 ROOT = Path(__file__).resolve().parents[2]
 

@@ -5,12 +5,12 @@ from scipy.spatial.transform import Rotation
 
 from bbtrain.datasets.appearance import restyle
 from bbtrain.datasets.augment import Augmentation, Reshoot, renumbered, world_from_turned
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import cuboid_corners
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.rigid import pose_from
 from bbtrain.geometry.lift import lift_pixels
 from bbtrain.geometry.proportions import fit_proportions
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import cuboid_corners
+from bbtrain.runtime.geometry.rigid import pose_from
 
 CAMERA = Camera(640, 480, 500.0, 500.0, 320.0, 240.0, "radtan", (-0.2, 0.05, 0.001, -0.002))
 SIDES = np.array([0.5, 0.3, 0.2])

@@ -7,11 +7,11 @@ import pytest
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.datasets.writer import DatasetWriter
 from bbtrain.formats.box_table import Boxes
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import ObjectClass
-from bbtrain.formats.cuboid_table import Cuboids
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.rigid import pose_from
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import ObjectClass
+from bbtrain.runtime.geometry.rigid import pose_from
+from bbtrain.runtime.io.cuboid_table import Cuboids
 
 POSE = pose_from([1, 2, 3], [0, 0.6, 0, 0.8])
 

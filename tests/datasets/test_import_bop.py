@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from bbtrain.datasets.dataset import Dataset
-from bbtrain.formats.cuboid import UNIT_CORNERS
+from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
 
 LOW, SIZE = np.array([-10.0, -20, 0]), np.array([60.0, 50, 40])
 TURN, SHIFT = Rotation.from_rotvec([0.3, -0.8, 0.5]), np.array([20.0, -10, 700])

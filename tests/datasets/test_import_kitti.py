@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from bbtrain.datasets.dataset import Dataset
-from bbtrain.formats.cuboid import bounding_boxes
-from bbtrain.formats.rigid import transform
+from bbtrain.runtime.geometry.cuboid import bounding_boxes
+from bbtrain.runtime.geometry.rigid import transform
 
 # The colour camera is 0.5 m left of the reference one, and the IMU's axes are forward, left and up.
 CALIBRATION = """P2: 50 0 32 25 0 50 24 0 0 0 1 0

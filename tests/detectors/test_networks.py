@@ -10,8 +10,8 @@ from bbtrain.detectors.losses import Shape, best_order, shape_loss, voter_loss
 from bbtrain.detectors.model import Model, load_model, save_model
 from bbtrain.detectors.pyramid import STRIDES, assign
 from bbtrain.detectors.refiner import RefinerHead, opinion_loss
-from bbtrain.formats.cuboid import UNIT_CORNERS, ObjectClass, equal_orders
-from bbtrain.formats.errors import InputError
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS, ObjectClass, equal_orders
 
 CLASSES = (ObjectClass("quad", 4, "multicopter"), ObjectClass("car"))
 SIDES = torch.tensor([[1.0, 0.7, 0.3]])

@@ -4,9 +4,9 @@ from scipy.spatial.transform import Rotation
 
 from bbtrain.evaluation.detection import Cases, DetectionScores, compare
 from bbtrain.formats.box_table import Boxes
-from bbtrain.formats.cuboid import apparent_size, cuboid_corners
-from bbtrain.formats.cuboid_table import Cuboids
-from bbtrain.formats.rigid import pose_from
+from bbtrain.runtime.geometry.cuboid import apparent_size, cuboid_corners
+from bbtrain.runtime.geometry.rigid import pose_from
+from bbtrain.runtime.io.cuboid_table import Cuboids
 from support.true_world import CAMERA
 
 SHAPE, NOTHING_IGNORED = (480, 640, 3), np.zeros((0, 4))

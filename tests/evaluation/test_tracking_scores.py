@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from bbtrain.datasets.dataset import Dataset
-from bbtrain.evaluation.graphs import torch_engine
 from bbtrain.evaluation.tracking import score_tracking
 from bbtrain.filters.registry import build_estimator
-from bbtrain.runtime.tracker import Tracker, TrackerSettings
+from bbtrain.inference.engine import torch_engine
+from bbtrain.runtime.tracking.tracker import Tracker, TrackerSettings
 from support.markers import dot_detector, write_footage
 from support.true_world import SIDES
 

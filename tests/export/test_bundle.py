@@ -12,12 +12,12 @@ import numpy as np
 import pytest
 
 from bbtrain.detectors.model import Model
-from bbtrain.evaluation.graphs import torch_engine
 from bbtrain.export.bundle import export_bundle
 from bbtrain.filters.registry import build_estimator
-from bbtrain.formats.cuboid_table import read_cuboids
-from bbtrain.formats.track_table import read_tracks
-from bbtrain.runtime.tracker import Tracker
+from bbtrain.inference.engine import torch_engine
+from bbtrain.runtime.io.cuboid_table import read_cuboids
+from bbtrain.runtime.io.track_table import read_tracks
+from bbtrain.runtime.tracking.tracker import Tracker
 from support.browser import check_page
 from support.markers import ACTOR, FISHEYE, FPS, camera_at, dot_detector, label_at, photograph, write_footage
 from support.true_world import CLASSES

@@ -13,11 +13,12 @@ from bbtrain.export.bundle import export_bundle
 from bbtrain.filters import interface
 from bbtrain.filters.baselines import FixedSize
 from bbtrain.filters.registry import build_estimator
-from bbtrain.formats.errors import InputError
 from bbtrain.geometry import lift
-from bbtrain.runtime import engine, script
-from bbtrain.runtime.bundle import load_bundle
-from bbtrain.runtime.tracker import Tracker, TrackerSettings
+from bbtrain.runtime import script
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.tracking import engine
+from bbtrain.runtime.tracking.bundle import load_bundle
+from bbtrain.runtime.tracking.tracker import Tracker, TrackerSettings
 from support.markers import FISHEYE, DotFinder, camera_at, dot_detector, photograph
 from support.true_world import CLASSES
 

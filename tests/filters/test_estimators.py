@@ -10,7 +10,7 @@ from bbtrain.filters.interface import GRAVITY, Measurement
 from bbtrain.filters.observability import observability
 from bbtrain.filters.registry import ESTIMATORS, build_estimator
 from bbtrain.filters.sequence import run_filter
-from bbtrain.formats.errors import InputError
+from bbtrain.runtime.errors import InputError
 from support.encounters import car, drone, path
 
 SIZE, SPREAD = torch.tensor([0.6]).double(), torch.tensor([0.7]).double()

@@ -8,8 +8,8 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from bbtrain.formats.bag_frames import open_bag_frames
 from bbtrain.formats.calibrations import read_camera
-from bbtrain.formats.errors import InputError
 from bbtrain.formats.pose_logs.reader import read_pose_log
+from bbtrain.runtime.errors import InputError
 
 KINDS = ["ros1", "sqlite3", "mcap"]
 OWN_TYPES = {

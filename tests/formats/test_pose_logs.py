@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from bbtrain.formats.errors import InputError
 from bbtrain.formats.pose_logs import long_table
 from bbtrain.formats.pose_logs.reader import read_pose_log, read_trajectory
+from bbtrain.runtime.errors import InputError
 
 FRAMES = np.arange(6)
 TIMES = FRAMES / 100

@@ -4,10 +4,10 @@ import pytest
 import torch
 from scipy.spatial.transform import Rotation
 
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import UNIT_CORNERS
 from bbtrain.geometry import algebra
 from bbtrain.geometry.lift import lift_pixels, position_given_attitude
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
 
 CAMERA = Camera(1280, 720, 700.0, 690.0, 630.0, 350.0, "radtan", (-0.1, 0.02, 0.001, -0.001, 0.0))
 SIDES = np.array([1.0, 0.8, 0.3])

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from bbtrain.formats.trajectory import Trajectory
 from bbtrain.labelling.gaps import trusted_body
+from bbtrain.runtime.geometry.trajectory import Trajectory
 from support.lab import wander
 
 TIMES = np.arange(0, 10, 0.01)

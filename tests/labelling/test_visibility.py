@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from bbtrain.formats.camera_path import LEVEL_ALONG_X
-from bbtrain.formats.cuboid import ObjectClass
-from bbtrain.formats.rigid import invert, pose_from, transform
-from bbtrain.formats.trajectory import Trajectory
 from bbtrain.labelling import visibility
 from bbtrain.labelling.gaps import trusted_body
 from bbtrain.labelling.scene import Mounted, Scene, Target
+from bbtrain.runtime.geometry.cuboid import ObjectClass
+from bbtrain.runtime.geometry.rigid import invert, pose_from, transform
+from bbtrain.runtime.geometry.trajectory import Trajectory
+from bbtrain.runtime.io.camera_path import LEVEL_ALONG_X
 from support.lab import CAMERA, SIDES, wander
 
 

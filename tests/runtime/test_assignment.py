@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
-from bbtrain.runtime.assignment import assign
+from bbtrain.runtime.tracking.assignment import assign
 
 
 @given(st.integers(0, 7), st.integers(0, 7), st.sampled_from([0, 0.3, 0.8]), st.integers(0, 10**6))

@@ -3,7 +3,7 @@ import threading
 import numpy as np
 import pytest
 
-from bbtrain.runtime.live import LiveFrames, is_live
+from bbtrain.runtime.io.live import LiveFrames, is_live
 
 
 class ScriptedCamera:

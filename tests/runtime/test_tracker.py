@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from bbtrain.evaluation.photographs import detect
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.camera_path import LEVEL_ALONG_X
-from bbtrain.formats.cuboid import apparent_size
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.rigid import pose_from
+from bbtrain.inference.photographs import detect
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import apparent_size
+from bbtrain.runtime.geometry.rigid import pose_from
+from bbtrain.runtime.io.camera_path import LEVEL_ALONG_X
 from bbtrain.runtime.record import with_hindsight
-from bbtrain.runtime.tracker import Tracker, TrackerSettings
+from bbtrain.runtime.tracking.tracker import Tracker, TrackerSettings
 from support.true_world import SIDES, Actor, TrueWorld, circling
 
 FPS = 20

@@ -2,9 +2,9 @@ import cv2
 import numpy as np
 import pytest
 
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import UNIT_CORNERS
-from bbtrain.runtime.views import FILL, aim, cut, find, refine
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
+from bbtrain.runtime.geometry.views import FILL, aim, cut, find, refine
 
 FISHEYE = Camera(1280, 720, 500.0, 500.0, 640.0, 360.0, "equidistant", (0.02, -0.01, 0.0, 0.0))
 

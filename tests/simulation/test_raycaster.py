@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import UNIT_CORNERS, apparent_size, cuboid_corners
-from bbtrain.formats.rigid import invert, pose_from_rotation, transform
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS, apparent_size, cuboid_corners
+from bbtrain.runtime.geometry.rigid import invert, pose_from_rotation, transform
 from bbtrain.simulation.backdrop import PixelRays
 from bbtrain.simulation.builder import SQUARE, MeshBuilder
 from bbtrain.simulation.distractors import DISTRACTORS

@@ -3,8 +3,8 @@ import pytest
 from scipy.spatial.distance import pdist
 from scipy.stats import spearmanr
 
-from bbtrain.formats.cuboid import apparent_size, bounding_boxes, box_cover, cuboid_corners
-from bbtrain.formats.trajectory import Trajectory
+from bbtrain.runtime.geometry.cuboid import apparent_size, bounding_boxes, box_cover, cuboid_corners
+from bbtrain.runtime.geometry.trajectory import Trajectory
 from bbtrain.simulation.backdrop import PixelRays, Scenery
 from bbtrain.simulation.flights import Flight
 from bbtrain.simulation.motion import Wave, flown

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from bbtrain.formats.cuboid import UNIT_CORNERS
+from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
 
 MATRIX = np.array([[120.0, 0, 64], [0, 120, 48], [0, 0, 1]])
 CAMERA_FROM_IMU = np.array([[0.0, -1, 0], [0, 0, -1], [1, 0, 0]])

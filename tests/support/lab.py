@@ -6,11 +6,17 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.camera_info import write_camera_info
-from bbtrain.formats.cuboid import cuboid_corners
-from bbtrain.formats.rigid import invert, pose_from, pose_from_rotation, pose_to_mapping, quaternion_of
-from bbtrain.formats.yaml_file import write_yaml
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import cuboid_corners
+from bbtrain.runtime.geometry.rigid import (
+    invert,
+    pose_from,
+    pose_from_rotation,
+    pose_to_mapping,
+    quaternion_of,
+)
+from bbtrain.runtime.io.camera_info import write_camera_info
+from bbtrain.runtime.io.yaml_file import write_yaml
 
 CAMERA = Camera(320, 240, 300.0, 300.0, 161.0, 118.0, "radtan", (-0.25, 0.0, 0.001, -0.001))
 SIDES = np.array([0.4, 0.3, 0.16])

@@ -7,12 +7,12 @@ from torch import nn
 
 from bbtrain.datasets.writer import DatasetWriter
 from bbtrain.detectors.detector import Detector
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.camera_info import write_camera_info
-from bbtrain.formats.camera_path import LEVEL_ALONG_X
-from bbtrain.formats.cuboid import UNIT_CORNERS
-from bbtrain.formats.cuboid_table import Cuboids
-from bbtrain.formats.rigid import invert, pose_from, quaternion_of
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
+from bbtrain.runtime.geometry.rigid import invert, pose_from, quaternion_of
+from bbtrain.runtime.io.camera_info import write_camera_info
+from bbtrain.runtime.io.camera_path import LEVEL_ALONG_X
+from bbtrain.runtime.io.cuboid_table import Cuboids
 from support.true_world import CLASSES, SIDES, Actor
 
 FISHEYE = Camera(400, 300, 330.0, 330.0, 199.5, 149.5, "equidistant", (0.05, -0.01))

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from bbtrain.evaluation.graphs import as_graph, filter_modules
 from bbtrain.filters.registry import build_estimator
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.camera_path import LEVEL_ALONG_X
-from bbtrain.formats.cuboid import ObjectClass, cuboid_corners
-from bbtrain.formats.rigid import invert, pose_from, transform
-from bbtrain.runtime import views
-from bbtrain.runtime.engine import Engine
+from bbtrain.inference.engine import as_graph, filter_modules
+from bbtrain.runtime.geometry import views
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import ObjectClass, cuboid_corners
+from bbtrain.runtime.geometry.rigid import invert, pose_from, transform
+from bbtrain.runtime.io.camera_path import LEVEL_ALONG_X
+from bbtrain.runtime.tracking.engine import Engine
 
 CAMERA = Camera(640, 480, 500.0, 500.0, 319.5, 239.5)
 CLASSES = (ObjectClass("quad", 1, "multicopter"), ObjectClass("cart", 1, "generic"))

@@ -13,10 +13,10 @@ from bbtrain.detectors.detector import build_detector, carried_over
 from bbtrain.detectors.finder import box_voters
 from bbtrain.detectors.model import load_model
 from bbtrain.formats.box_table import Boxes
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import ObjectClass, flat_cuboids
-from bbtrain.formats.cuboid_table import Cuboids
-from bbtrain.formats.errors import InputError
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import ObjectClass, flat_cuboids
+from bbtrain.runtime.io.cuboid_table import Cuboids
 from bbtrain.training.hard_negatives import with_hard_negatives
 from bbtrain.training.keypoints import KeypointLesson, KeypointSettings
 from support.drive import TINY

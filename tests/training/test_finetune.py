@@ -13,7 +13,7 @@ from bbtrain.detectors.model import load_model
 from bbtrain.filters.fitting import depth_loss
 from bbtrain.filters.registry import build_estimator
 from bbtrain.filters.sequence import run_filter
-from bbtrain.formats.track_table import read_tracks
+from bbtrain.runtime.io.track_table import read_tracks
 from bbtrain.training.clips import ClipBatches, film, observe
 from bbtrain.training.heads import FinderHeads, RefinerHeads
 

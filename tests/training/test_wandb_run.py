@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from bbtrain.formats.errors import InputError
+from bbtrain.runtime.errors import InputError
 from bbtrain.training.wandb_run import wandb_run
 from support.wandb_records import read_offline_runs
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from bbtrain.formats.output import is_lead_process
-from bbtrain.formats.sweep_folder import JobRecord, job_log, read_metrics, write_record
+from bbtrain.reports.sweep_folder import JobRecord, job_log, read_metrics, write_record
+from bbtrain.runtime.io.output import is_lead_process
 from bbtrain.training.wandb_run import wandb_run
 
 _GROUP_VARIABLE = "BBTRAIN_SWEEP"

@@ -21,8 +21,8 @@ from bbtrain.commands.shell.catalogue import CONFIGS, suggestion
 from bbtrain.commands.shell.compose import escaped
 from bbtrain.commands.shell.jobs import Job
 from bbtrain.commands.shell.request import Request
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.sweep_folder import read_records
+from bbtrain.reports.sweep_folder import read_records
+from bbtrain.runtime.errors import InputError
 
 
 class Launcher:

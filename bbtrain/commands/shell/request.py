@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from bbtrain.commands.shell.catalogue import keys_of, suggestion, verbs
-from bbtrain.formats.errors import InputError
+from bbtrain.runtime.errors import InputError
 
 _FLAGS = ("--help", "--version", "--multirun", "--config-dir", "--cfg")
 _SHORT_FLAGS = {"-h": "--help", "-m": "--multirun", "-cd": "--config-dir", "-c": "--cfg", "-V": "--version"}

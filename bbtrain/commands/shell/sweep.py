@@ -22,9 +22,9 @@ from bbtrain.commands.shell.launcher import Launcher
 from bbtrain.commands.shell.request import Request
 from bbtrain.commands.shell.single import guard_out, input_paths
 from bbtrain.commands.shell.values import split_values
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.output import claimed_folder, record_verb
-from bbtrain.formats.sweep_folder import JobRecord, job_log, read_records, write_record
+from bbtrain.reports.sweep_folder import JobRecord, job_log, read_records, write_record
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.io.output import claimed_folder, record_verb
 
 MAX_JOBS = 1000
 _MAX_NAME_LENGTH = 60

@@ -9,7 +9,7 @@ import re
 from typing import Any
 
 from bbtrain.commands.shell.catalogue import Key, suggestion
-from bbtrain.formats.errors import InputError
+from bbtrain.runtime.errors import InputError
 
 # A default of null or ??? shows no type, so these say what a key holds, in any verb and at any depth.
 PATH_KEYS = {

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from bbtrain.datasets.importers.source import Source, SourceFrame, SourceSequence, posed_cuboids, split_named
-from bbtrain.formats.camera_info import checked_camera
-from bbtrain.formats.cuboid import ObjectClass, bounding_boxes
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.frames import numbered_images
-from bbtrain.formats.rigid import invert, pose_from, quaternion_of, transform
-from bbtrain.formats.text_file import read_json
-from bbtrain.formats.yaml_file import numbers_in
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.cuboid import ObjectClass, bounding_boxes
+from bbtrain.runtime.geometry.rigid import invert, pose_from, quaternion_of, transform
+from bbtrain.runtime.io.camera_info import checked_camera
+from bbtrain.runtime.io.frames import numbered_images
+from bbtrain.runtime.io.text_file import read_json
+from bbtrain.runtime.io.yaml_file import numbers_in
 
 MILLIMETRE = 1e-3
 NEAREST = 0.01

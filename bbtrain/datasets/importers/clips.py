@@ -6,8 +6,8 @@ from pathlib import Path
 
 from bbtrain.datasets.dataset import INDEX
 from bbtrain.formats.clip_boxes import MOT_TABLE
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.frames import image_files, natural_key
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.io.frames import image_files, natural_key
 
 VIDEO_SUFFIXES = frozenset(
     {".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".mts", ".m2ts", ".ts", ".wmv", ".flv"}

@@ -13,10 +13,10 @@ from tqdm import tqdm
 from bbtrain.datasets.importers.selection import Selection
 from bbtrain.datasets.importers.source import ANY_CLASS, Source, SourceFrame, SourceSequence
 from bbtrain.datasets.writer import DatasetWriter, SequenceWriter
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import ObjectClass, bounding_boxes
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.frames import read_image
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import ObjectClass, bounding_boxes
+from bbtrain.runtime.io.frames import read_image
 
 log = logging.getLogger(__name__)
 

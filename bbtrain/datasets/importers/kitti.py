@@ -16,16 +16,16 @@ from bbtrain.datasets.importers.source import (
     label_table,
     posed_cuboids,
 )
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.camera_info import checked_camera
-from bbtrain.formats.cells import bare
-from bbtrain.formats.cuboid_table import Cuboids
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.frames import image_files, numbered_images
-from bbtrain.formats.rigid import invert, pose_from_rotation
-from bbtrain.formats.table import WHITESPACE, Table
-from bbtrain.formats.text_file import read_text
-from bbtrain.formats.yaml_file import numbers_in
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.rigid import invert, pose_from_rotation
+from bbtrain.runtime.io.camera_info import checked_camera
+from bbtrain.runtime.io.cells import bare
+from bbtrain.runtime.io.cuboid_table import Cuboids
+from bbtrain.runtime.io.frames import image_files, numbered_images
+from bbtrain.runtime.io.table import WHITESPACE, Table
+from bbtrain.runtime.io.text_file import read_text
+from bbtrain.runtime.io.yaml_file import numbers_in
 
 FPS = 10.0
 NEAREST = 0.1

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bbtrain.datasets.importers.source import SourceFrame, SourceSequence, split_named
-from bbtrain.formats.errors import InputError
+from bbtrain.runtime.errors import InputError
 
 FEWEST_CORNERS = 4
 

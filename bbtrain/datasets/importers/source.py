@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from bbtrain.formats.box_table import Boxes
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import ObjectClass, cuboid_corners
-from bbtrain.formats.cuboid_table import Cuboids
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.frames import read_image
-from bbtrain.formats.rigid import quaternion_of
-from bbtrain.formats.table import WHITESPACE, Table
-from bbtrain.formats.text_file import is_blank
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import ObjectClass, cuboid_corners
+from bbtrain.runtime.geometry.rigid import quaternion_of
+from bbtrain.runtime.io.cuboid_table import Cuboids
+from bbtrain.runtime.io.frames import read_image
+from bbtrain.runtime.io.table import WHITESPACE, Table
+from bbtrain.runtime.io.text_file import is_blank
 
 ANY_CLASS = ""
 ASSUMED_FIELD_DEGREES = 60

@@ -11,12 +11,12 @@ import numpy as np
 from bbtrain.datasets.importers.clips import TABLE, Clip, find_clips
 from bbtrain.datasets.importers.source import Lens, Source, SourceFrame, SourceSequence
 from bbtrain.formats.box_table import Boxes
-from bbtrain.formats.camera import Camera
 from bbtrain.formats.clip_boxes import ClipBoxes, read_clip_boxes
-from bbtrain.formats.cuboid import ObjectClass
-from bbtrain.formats.cuboid_table import Cuboids
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.frames import FrameSource, ImageFolder, open_frames
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import ObjectClass
+from bbtrain.runtime.io.cuboid_table import Cuboids
+from bbtrain.runtime.io.frames import FrameSource, ImageFolder, open_frames
 
 TIME_TOLERANCE = 1 / 3  # Of the step between frames: enough for times that were rounded.
 

@@ -9,10 +9,10 @@ from bbtrain.datasets.importers.photographs import sequences_by_folder
 from bbtrain.datasets.importers.source import Lens, Source, SourceFrame
 from bbtrain.datasets.importers.yolo_folder import YoloFolder, in_pixels, label_path
 from bbtrain.formats.box_table import Boxes
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid import ObjectClass
-from bbtrain.formats.cuboid_table import Cuboids
 from bbtrain.formats.yolo_boxes import read_yolo_boxes
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import ObjectClass
+from bbtrain.runtime.io.cuboid_table import Cuboids
 
 
 def open_yolo(source: Path, camera: Camera | None) -> Source:

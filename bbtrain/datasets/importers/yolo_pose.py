@@ -9,9 +9,9 @@ import numpy as np
 from bbtrain.datasets.importers.photographs import check_corner_order, has_enough, sequences_by_folder
 from bbtrain.datasets.importers.source import Lens, Source, SourceFrame, label_table
 from bbtrain.datasets.importers.yolo_folder import YoloFolder, in_pixels, label_path
-from bbtrain.formats.camera import Camera
-from bbtrain.formats.cuboid_table import Cuboids
-from bbtrain.formats.table import Table
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.io.cuboid_table import Cuboids
+from bbtrain.runtime.io.table import Table
 
 
 def open_yolo_pose(source: Path, camera: Camera | None, corner_order: Sequence[int] = range(8)) -> Source:

@@ -4,8 +4,8 @@ import re
 from collections import defaultdict
 from typing import NamedTuple
 
-from bbtrain.formats.clock import name_and_unit
 from bbtrain.formats.pose_logs.samples import METRES, RADIANS
+from bbtrain.runtime.io.clock import name_and_unit
 
 _POSITION = "t|p|pos|position|trans|translation|loc|location"
 _ROTATION = "q|quat|quaternion|o|ori|orient|orientation|r|rot|rotation|att|attitude"

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bbtrain.formats.table import WHITESPACE, Request, Table
+from bbtrain.runtime.io.table import WHITESPACE, Request, Table
 
 WORTH_PANDAS = 16 << 20
 

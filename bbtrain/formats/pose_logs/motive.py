@@ -4,9 +4,6 @@ import logging
 from collections import defaultdict
 from itertools import pairwise
 
-from bbtrain.formats.cells import folded
-from bbtrain.formats.clock import find_time_column
-from bbtrain.formats.errors import InputError
 from bbtrain.formats.pose_logs.samples import (
     METRES,
     RADIANS,
@@ -17,7 +14,10 @@ from bbtrain.formats.pose_logs.samples import (
     tracked,
     unit_factor,
 )
-from bbtrain.formats.table import Row, Table
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.io.cells import folded
+from bbtrain.runtime.io.clock import find_time_column
+from bbtrain.runtime.io.table import Row, Table
 
 _KINDS = {"rigid body", "bone", "marker", "rigid body marker", "bone marker"}
 

@@ -5,9 +5,6 @@ import re
 
 import numpy as np
 
-from bbtrain.formats.cells import composed_names, folded, is_number
-from bbtrain.formats.clock import PER_SECOND, find_time_column, name_and_unit, stamps_or_receipt, to_seconds
-from bbtrain.formats.errors import InputError
 from bbtrain.formats.pose_logs.headings import PoseColumns, find_poses, split_unit
 from bbtrain.formats.pose_logs.samples import (
     METRES,
@@ -19,8 +16,17 @@ from bbtrain.formats.pose_logs.samples import (
     tracked,
     unit_factor,
 )
-from bbtrain.formats.table import Row, Table
-from bbtrain.formats.trajectory import Trajectory
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.trajectory import Trajectory
+from bbtrain.runtime.io.cells import composed_names, folded, is_number
+from bbtrain.runtime.io.clock import (
+    PER_SECOND,
+    find_time_column,
+    name_and_unit,
+    stamps_or_receipt,
+    to_seconds,
+)
+from bbtrain.runtime.io.table import Row, Table
 
 MAX_BODIES = 1000
 _NAME_COLUMNS = (

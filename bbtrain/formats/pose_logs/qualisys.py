@@ -5,14 +5,14 @@ from itertools import islice
 
 import numpy as np
 
-from bbtrain.formats.cells import folded
-from bbtrain.formats.errors import InputError
 from bbtrain.formats.pose_logs.samples import METRES, Bodies, add_body
-from bbtrain.formats.rigid import quaternion_of
-from bbtrain.formats.table import Row, Table
-from bbtrain.formats.text_file import open_text
-from bbtrain.formats.trajectory import Trajectory
-from bbtrain.formats.yaml_file import numbers_in
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.rigid import quaternion_of
+from bbtrain.runtime.geometry.trajectory import Trajectory
+from bbtrain.runtime.io.cells import folded
+from bbtrain.runtime.io.table import Row, Table
+from bbtrain.runtime.io.text_file import open_text
+from bbtrain.runtime.io.yaml_file import numbers_in
 
 _BODY_WIDTH = 16  # X Y Z, three angles, a residual, and the matrix by columns
 _MATRIX_START = 7

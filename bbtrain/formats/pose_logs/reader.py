@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from bbtrain.formats.bags import is_bag, open_bag
-from bbtrain.formats.cells import folded
-from bbtrain.formats.errors import InputError
 from bbtrain.formats.pose_logs import bag, motive, named_columns, qualisys, ros_echo, vicon
 from bbtrain.formats.pose_logs.long_table import open_table
 from bbtrain.formats.pose_logs.samples import UNNAMED, Bodies
-from bbtrain.formats.table import Table
-from bbtrain.formats.trajectory import Trajectory
-from bbtrain.formats.tum import is_tum, tum_trajectory
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.trajectory import Trajectory
+from bbtrain.runtime.io.cells import folded
+from bbtrain.runtime.io.table import Table
+from bbtrain.runtime.io.tum import is_tum, tum_trajectory
 
 _EXPORTS = {"motive": motive, "vicon": vicon, "qualisys": qualisys, "ros2_echo": ros_echo}
 

@@ -2,10 +2,10 @@
 
 import re
 
-from bbtrain.formats.cells import is_number
 from bbtrain.formats.pose_logs.samples import UNNAMED, Bodies
-from bbtrain.formats.table import Table
-from bbtrain.formats.trajectory import Trajectory
+from bbtrain.runtime.geometry.trajectory import Trajectory
+from bbtrain.runtime.io.cells import is_number
+from bbtrain.runtime.io.table import Table
 
 
 def _pose_start(cells: list[str]) -> int | None:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bbtrain.formats.cells import folded
-from bbtrain.formats.errors import InputError
-from bbtrain.formats.table import Row, Table
-from bbtrain.formats.trajectory import Trajectory
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.trajectory import Trajectory
+from bbtrain.runtime.io.cells import folded
+from bbtrain.runtime.io.table import Row, Table
 
 UNNAMED = "body"
 METRES = {

@@ -6,8 +6,6 @@ from collections import Counter
 from itertools import pairwise
 from typing import NamedTuple
 
-from bbtrain.formats.cells import folded, is_number, parse_number
-from bbtrain.formats.errors import InputError
 from bbtrain.formats.pose_logs.samples import (
     METRES,
     RADIANS,
@@ -19,8 +17,10 @@ from bbtrain.formats.pose_logs.samples import (
     tracked,
     unit_factor,
 )
-from bbtrain.formats.table import Row, Table
-from bbtrain.formats.text_file import open_text
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.io.cells import folded, is_number, parse_number
+from bbtrain.runtime.io.table import Row, Table
+from bbtrain.runtime.io.text_file import open_text
 
 _POSE_SECTION = re.compile(r"\W*(objects|segments)\W*$", re.IGNORECASE)
 _NEXT_SECTION = re.compile(r'\n"?(Objects|Segments|Trajectories|Devices|Joints|Model Outputs|Events)\b')

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bbtrain.formats.camera import Camera
+from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.simulation.casting import Role, cast
 from bbtrain.simulation.flights import Flight
 from bbtrain.simulation.motion import Wave, flown, log_uniform, time_grid, turned

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bbtrain.formats.rigid import pose_from_rotation
+from bbtrain.runtime.geometry.rigid import pose_from_rotation
 from bbtrain.simulation.builder import MeshBuilder
 from bbtrain.simulation.casting import cast
 from bbtrain.simulation.mesh import Material, circle

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bbtrain.formats.rigid import pose_from_rotation
+from bbtrain.runtime.geometry.rigid import pose_from_rotation
 from bbtrain.simulation.distractors import DISTRACTORS
 from bbtrain.simulation.motion import Motion, Wave, log_uniform, posed, turned
 from bbtrain.simulation.scene import Scene

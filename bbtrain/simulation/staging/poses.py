@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bbtrain.formats.cuboid import apparent_size
+from bbtrain.runtime.geometry.cuboid import apparent_size
 from bbtrain.simulation.casting import Role, cast
 from bbtrain.simulation.motion import Wave, camera_motion, log_uniform, posed
 from bbtrain.simulation.scene import Scene

@@ -1,0 +1,1 @@
+"""Run a detector or a filter in torch, on frames or on a table of detections."""

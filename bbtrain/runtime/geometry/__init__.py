@@ -1,0 +1,1 @@
+"""The lens, rigid motions, the cuboid, and virtual cameras."""

@@ -1,0 +1,1 @@
+"""Frames, plain calibrations and poses, bbtrain's own tables, and safe outputs."""

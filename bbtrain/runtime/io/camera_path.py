@@ -1,0 +1,55 @@
+"""Where the camera is at any time, from the keys poses=, up=, clock_offset= and mount=."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..geometry.rigid import pose_from, pose_from_mapping, to_z_up, z_up_from
+from ..geometry.trajectory import Trajectory
+from .yaml_file import numbers_in, read_yaml
+
+LEVEL_ALONG_X = pose_from([0, 0, 0], [-0.5, 0.5, -0.5, 0.5])
+
+CameraPath = Callable[[ArrayLike], np.ndarray]
+
+log = logging.getLogger(__name__)
+
+
+def read_mount(path: Path) -> tuple[np.ndarray, float | None]:
+    """The pose in a calibration.yaml, and its clock offset if it has one."""
+    data = {str(key).lower(): value for key, value in read_yaml(path).items()}
+    offset = data.pop("clock_offset", None)
+    if not {"pose", "position", "quaternion_xyzw"} & set(data):
+        raise InputError(f"{path} has no pose: give the calibration.yaml that `bbtrain calibrate` wrote")
+    pose = pose_from_mapping(data.get("pose", data), path)
+    return pose, None if offset is None else float(numbers_in(offset, f"{path}: clock_offset", 1)[0])
+
+
+def camera_path(
+    trajectory: Trajectory | None, up: str = "z", clock_offset: float | None = None, mount: Path | None = None
+) -> CameraPath:
+    """A function from frame times [...] to world_from_camera [..., 4, 4], NaN where the log has no pose.
+
+    Log time is frame time plus the clock offset, which defaults to the mount's and else to zero.
+    """
+    # A camera's axes are OpenCV's whatever the world's are, so without a mount only the world is turned.
+    turned_from_logged = z_up_from(up)
+    body_from_camera, calibrated_offset = read_mount(mount) if mount else (turned_from_logged, None)
+    if trajectory is None:
+        if not mount:
+            log.warning(
+                "Neither poses= nor mount= is given, so the camera is taken to be still and level, looking "
+                "along world x. A wrong vertical gives a wrong size."
+            )
+        still = body_from_camera if mount else LEVEL_ALONG_X
+        return lambda times: np.broadcast_to(still, (*np.shape(times), 4, 4)).copy()
+    offset = calibrated_offset or 0.0
+    if clock_offset is not None:
+        offset = float(numbers_in(clock_offset, "clock_offset", 1)[0])
+    return lambda times: (
+        to_z_up(trajectory.at(np.asarray(times, dtype=float) + offset), up) @ body_from_camera
+    )

@@ -1,0 +1,273 @@
+"""Frames of a video or an image folder, one at a time, each with its own time."""
+
+import logging
+import os
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from ..errors import InputError
+from .clock import to_seconds
+from .timestamps import read_stamps, read_timestamps
+from .yaml_file import numbers_in
+
+__all__ = ["Frame", "FrameSource", "image_files", "open_frames", "read_image", "read_timestamps"]
+
+IMAGE_SUFFIXES = frozenset({".jpg", ".jpeg", ".png", ".bmp", ".tif", ".tiff", ".webp", ".ppm", ".pgm"})
+MAX_IMAGE_BYTES = 1 << 28
+_MAX_BROKEN_RUN = 100
+
+Wanted = Callable[[int], bool]
+
+log = logging.getLogger(__name__)
+# FFmpeg would print its own complaints beside ours. OpenCV reads this once, when it first meets a video.
+os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "-8")
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    index: int
+    name: str
+    time: float | None
+    image: np.ndarray | None  # BGR; None if it cannot be decoded.
+    path: Path | None = None
+
+
+def decode_image(data: np.ndarray) -> np.ndarray | None:
+    try:
+        return cv2.imdecode(data, cv2.IMREAD_COLOR)
+    except cv2.error:
+        return None
+
+
+def read_image(path: Path) -> np.ndarray:
+    """BGR, 8 bits."""
+    try:
+        if Path(path).stat().st_size > MAX_IMAGE_BYTES:
+            raise InputError(
+                f"{path} is over the limit of {MAX_IMAGE_BYTES >> 20} MB for an image: shrink it"
+            )
+        image = decode_image(np.fromfile(path, dtype=np.uint8))
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({error.strerror}): restore the image") from None
+    if image is None:
+        raise InputError(f"{path} is damaged or is no image: replace it")
+    return image
+
+
+def natural_key(name: str) -> tuple[list[str | int], str]:
+    """Sorts frame9 before frame10."""
+    parts = re.split(r"(\d+)", name.casefold())
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)], name
+
+
+def image_files(folder: Path) -> list[str]:
+    """Names of the images in a folder, in natural order."""
+    try:
+        names = [name for name in os.listdir(folder) if not name.startswith(".")]
+    except OSError as error:
+        raise InputError(f"{folder} cannot be listed ({error.strerror}): check the name") from None
+    names = [name for name in names if os.path.splitext(name)[1].lower() in IMAGE_SUFFIXES]
+    if all(re.fullmatch(r"\d+(\.\d+)?\.\w+", name) for name in names):  # Times: 1.25 comes before 1.5.
+        return sorted(names, key=lambda name: (float(os.path.splitext(name)[0]), natural_key(name)))
+    return sorted(names, key=natural_key)
+
+
+def background_files(folder: Path) -> list[Path]:
+    """The photographs that the key `backgrounds` names."""
+    names = image_files(folder) if folder.is_dir() else []
+    if not names:
+        raise InputError(f"{folder} holds no photographs; give backgrounds= a folder of JPEG or PNG files")
+    return [folder / name for name in names]
+
+
+def numbered_images(folder: Path) -> dict[int, Path]:
+    """The images that are named by a number, such as 000012.png."""
+    paths = (Path(folder, name) for name in image_files(folder))
+    return {int(path.stem): path for path in paths if path.stem.isdecimal()}
+
+
+class FrameSource:
+    """Can be iterated again and again, and holds one frame at a time."""
+
+    def __init__(self, path: Path, count: int | None) -> None:
+        self.path = path
+        self.count = count  # For a video this is what its header claims.
+        self.own_fps: float | None = None
+        self._times: np.ndarray | None = None
+        self._timestamps: Path | None = None
+        self._fps: float | None = None
+
+    def retime(self, timestamps: Path | None, fps: float | None, ordered: bool = True) -> None:
+        """Replace the frames' own times by a list, which must not go backwards if `ordered`, or by a rate."""
+        if timestamps is not None and fps is not None:
+            raise InputError("timestamps= and fps= both give the frames' times: keep one")
+        if fps is not None:
+            self._fps = float(numbers_in(fps, "fps", 1)[0])
+            if self._fps <= 0:
+                raise InputError(f"fps must be above zero, not {fps}")
+        if timestamps is not None:
+            self._times, self._timestamps = self._listed_times(Path(timestamps), ordered), timestamps
+            if len(self._times) != self.count:
+                self.count = sum(1 for _ in self._read(lambda index: False))
+                self._check_count(self.count)
+
+    @property
+    def timed(self) -> bool:
+        """Whether the frames have times."""
+        return self._times is not None or self._fps is not None
+
+    def times(self) -> np.ndarray:
+        """Every frame's time, NaN if unknown. This goes through a video once."""
+        if self._times is not None:
+            return self._times
+        return np.array([self._time(frame) for frame in self._read(lambda index: False)], dtype=float)
+
+    def __iter__(self) -> Iterator[Frame]:
+        return self.select(lambda index: True)
+
+    def select(self, wanted: Wanted) -> Iterator[Frame]:
+        """Only the frames whose index is wanted; the others cost little."""
+        count = 0
+        for count, frame in enumerate(self._read(wanted), start=1):
+            if self._times is not None and count > len(self._times):
+                self._check_count(count)
+            if wanted(frame.index):
+                yield Frame(frame.index, frame.name, self._time(frame), frame.image, frame.path)
+        self._check_count(count)
+
+    def _time(self, frame: Frame) -> float | None:
+        if self._fps is not None:
+            return frame.index / self._fps
+        return frame.time if self._times is None else float(self._times[frame.index])
+
+    def _check_count(self, count: int) -> None:
+        if self._timestamps is not None and self._times is not None and count != len(self._times):
+            raise InputError(
+                f"{self._timestamps} has {len(self._times)} times but {self.path} has {count} frames: "
+                "give one time per frame"
+            )
+
+    def _listed_times(self, timestamps: Path, ordered: bool) -> np.ndarray:
+        return read_stamps(timestamps, ordered).times
+
+    def _read(self, wanted: Wanted) -> Iterator[Frame]:
+        """Every frame with its own time, but with an image only if it is wanted."""
+        raise NotImplementedError
+
+
+class ImageFolder(FrameSource):
+    def __init__(self, folder: Path, names: list[str]) -> None:
+        super().__init__(folder, len(names))
+        self.names = names
+        stems = [os.path.splitext(name)[0] for name in names]
+        if all(
+            re.fullmatch(r"1\d{9}(\.\d+|(\d{3}){1,3})", stem) for stem in stems
+        ):  # As TUM and EuRoC name them.
+            self._own_times: np.ndarray | None = to_seconds(np.array(stems, dtype=float))
+        else:
+            self._own_times = None
+
+    @property
+    def timed(self) -> bool:
+        return super().timed or self._own_times is not None
+
+    def _listed_times(self, timestamps: Path, ordered: bool) -> np.ndarray:
+        times, names = read_stamps(timestamps, ordered)
+        by_stem = {os.path.splitext(name)[0]: time for name, time in zip(names or (), times, strict=False)}
+        stems = [os.path.splitext(name)[0] for name in self.names]
+        if all(stem in by_stem for stem in stems):
+            times = np.array([by_stem[stem] for stem in stems])
+        elif by_stem.keys() & stems:
+            absent = next(name for name, stem in zip(self.names, stems, strict=True) if stem not in by_stem)
+            raise InputError(f"{timestamps} has no time for {absent}: add it, or remove the image")
+        if ordered and (backwards := np.diff(times) < 0).any():
+            raise InputError(
+                f"{timestamps}: time goes backwards at frame {backwards.argmax() + 1} of {self.path}: "
+                "name the images in the order in which they were taken"
+            )
+        return times
+
+    def _read(self, wanted: Wanted) -> Iterator[Frame]:
+        for index, name in enumerate(self.names):
+            try:
+                image = read_image(self.path / name) if wanted(index) else None
+            except InputError:
+                image = None
+            time = None if self._own_times is None else float(self._own_times[index])
+            yield Frame(index, name, time, image, self.path / name)
+
+
+class Video(FrameSource):
+    """Times are the container's presentation times, counted from the start of the stream."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, None)
+        capture = self._open()
+        count, fps = capture.get(cv2.CAP_PROP_FRAME_COUNT), capture.get(cv2.CAP_PROP_FPS)
+        readable = capture.grab()
+        capture.release()
+        if not readable:
+            raise InputError(f"{path} has no frame that can be decoded: give a video or a folder of images")
+        self.count = int(count) if 0 < count < 1e9 else None
+        self.own_fps = fps if fps > 0 else None
+
+    @property
+    def timed(self) -> bool:
+        return True
+
+    def _open(self) -> cv2.VideoCapture:
+        opencv_log = getattr(cv2.utils, "logging", cv2)  # Older versions keep this at the top.
+        level = opencv_log.setLogLevel(0)
+        try:
+            # An absolute path is never taken for a URL or another of FFmpeg's protocols.
+            return cv2.VideoCapture(str(self.path.resolve()), cv2.CAP_FFMPEG)
+        finally:
+            opencv_log.setLogLevel(level)
+
+    def _read(self, wanted: Wanted) -> Iterator[Frame]:
+        capture = self._open()
+        index, broken, time, step = 0, 0, -np.inf, 1 / (self.own_fps or 30.0)
+        try:
+            while broken < _MAX_BROKEN_RUN:
+                if not capture.grab():
+                    broken += 1
+                    continue
+                stamp = capture.get(cv2.CAP_PROP_POS_MSEC) / 1000
+                for left in range(broken, 0, -1):  # They keep their places, so that listed times still match.
+                    yield Frame(index, f"{index:06d}.jpg", max(time, stamp - left * step), None)
+                    index += 1
+                broken, time = 0, stamp if stamp > time else time + step
+                yield Frame(index, f"{index:06d}.jpg", time, capture.retrieve()[1] if wanted(index) else None)
+                index += 1
+        finally:
+            capture.release()
+        if self.count and max(index, time / step) < 0.95 * self.count - 2:
+            log.warning(
+                "%s ends after %d of its %d frames: it may be cut short", self.path, index, self.count
+            )
+        self.count = index
+
+
+def open_frames(
+    source: Path, timestamps: Path | None = None, fps: float | None = None, ordered: bool = True
+) -> FrameSource:
+    """Open a video, a folder of images or one image."""
+    source = Path(source)
+    frames: FrameSource
+    if source.is_dir():
+        if not (names := image_files(source)):
+            raise InputError(f"{source} holds no images: name the folder that has the JPEG or PNG files")
+        frames = ImageFolder(source, names)
+    elif not source.is_file():
+        raise InputError(f"{source} does not exist: give a video or a folder of images")
+    elif source.suffix.lower() in IMAGE_SUFFIXES:
+        frames = ImageFolder(source.parent, [source.name])
+    else:
+        frames = Video(source)
+    frames.retime(timestamps, fps, ordered)
+    return frames

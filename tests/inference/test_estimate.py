@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+
+from bbtrain.evaluation.encounters import CAMERA
+from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
+from bbtrain.runtime.io.camera_info import write_camera_info
+from bbtrain.runtime.io.camera_path import LEVEL_ALONG_X
+from bbtrain.runtime.io.cuboid_table import Cuboids, write_cuboids
+from bbtrain.runtime.io.track_table import read_tracks
+from support.encounters import drone
+
+FLIGHT = drone(100)
+
+
+@pytest.fixture
+def run(cli, tmp_path):
+    corners = UNIT_CORNERS * FLIGHT.sides @ FLIGHT.rotation.transpose(0, 2, 1) + FLIGHT.position[:, None]
+    pixels = CAMERA.project(corners @ LEVEL_ALONG_X[:3, :3]) + np.random.default_rng(0).normal(
+        size=(100, 8, 2)
+    )
+    whole = Cuboids.of(pixels, t=FLIGHT.times, track=7, sides=FLIGHT.sides)
+    early = Cuboids.of(pixels[:40], t=1.7e9 + FLIGHT.times[:40], track=2, sides=FLIGHT.sides)
+    untracked = Cuboids.of(pixels[:1], t=0.0, sides=FLIGHT.sides)
+    write_cuboids(tmp_path / "detections.csv", Cuboids.concatenate([whole, early, untracked])[::-1])
+    write_camera_info(tmp_path / "camera.yaml", CAMERA)
+    files = {
+        "detections": tmp_path / "detections.csv",
+        "camera": tmp_path / "camera.yaml",
+        "out": tmp_path / "out",
+    }
+    return lambda **keys: cli("estimate", **files, motion="multicopter", **keys)
+
+
+def test_rows_in_any_order_give_causal_metric_tracks_on_any_clock(run, tmp_path):
+    assert run(size=0.6).code == 0
+    tracks = read_tracks(tmp_path / "out/tracks.csv")
+    whole, early = tracks[tracks.track == 7], tracks[tracks.track == 2]
+    assert len(tracks) == 140
+    np.testing.assert_allclose(whole.position[-1], FLIGHT.position[-1], atol=0.4)
+    np.testing.assert_allclose(early.depth, whole.depth[:40], rtol=1e-3)
+    assert "Track" in (tmp_path / "out/report.html").read_text()
+
+
+def test_a_users_class_serves_as_the_estimator(run, tmp_path):
+    config = tmp_path / "mine.yaml"
+    config.write_text("name: custom\nnoise: {acceleration: 5}\n")
+    own = {"estimator.class_path": "bbtrain.filters.baselines.FixedSize"}
+    assert run(size=0.6, estimator=config, **own).code == 0
+    np.testing.assert_allclose(read_tracks(tmp_path / "out/tracks.csv").sides[:, 0], 0.6)
+
+
+@pytest.mark.parametrize(
+    ("keys", "named"),
+    [({}, "size="), ({"size": -1}, "size="), ({"size": 1, "estimator.noise": "{jerks:1}"}, "jerks")],
+)
+def test_bad_keys_are_named(run, tmp_path, keys, named):
+    done = run(**keys)
+    assert done.code != 0
+    assert named in done.err
+    assert not (tmp_path / "out").exists()
