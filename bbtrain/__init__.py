@@ -7,6 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from bbtrain.commands.api import evaluate, export, finetune, label, train
+    from bbtrain.detectors.model import load_model
     from bbtrain.filters.interface import Estimate, Estimator, Measurement, measure
     from bbtrain.filters.registry import build_estimator
     from bbtrain.filters.sequence import run_filter
@@ -16,37 +18,28 @@ if TYPE_CHECKING:
     from bbtrain.runtime.geometry.camera import Camera
     from bbtrain.runtime.tracking.bundle import load_bundle
     from bbtrain.runtime.tracking.tracker import Track, Tracker, TrackerSettings
-
-__all__ = [
-    "Camera",
-    "Estimate",
-    "Estimator",
-    "InputError",
-    "Lifted",
-    "Measurement",
-    "Track",
-    "Tracker",
-    "TrackerSettings",
-    "build_estimator",
-    "lift_pixels",
-    "load_bundle",
-    "measure",
-    "read_camera",
-    "run_filter",
-]
+    from bbtrain.training.callbacks import BestModel, Schedule
+    from bbtrain.training.datamodules import DetectorDataModule, FinetuneDataModule
+    from bbtrain.training.modules import DetectorModule, FinetuneModule
 
 # Imported on first use, so that the command's help need not wait for torch.
 _HOMES = {
+    "commands.api": ("evaluate", "export", "finetune", "label", "train"),
+    "detectors.model": ("load_model",),
     "filters.interface": ("Estimate", "Estimator", "Measurement", "measure"),
     "filters.registry": ("build_estimator",),
     "filters.sequence": ("run_filter",),
     "formats.calibrations": ("read_camera",),
-    "runtime.geometry.camera": ("Camera",),
-    "runtime.errors": ("InputError",),
     "geometry.lift": ("Lifted", "lift_pixels"),
+    "runtime.errors": ("InputError",),
+    "runtime.geometry.camera": ("Camera",),
     "runtime.tracking.bundle": ("load_bundle",),
     "runtime.tracking.tracker": ("Track", "Tracker", "TrackerSettings"),
+    "training.callbacks": ("BestModel", "Schedule"),
+    "training.datamodules": ("DetectorDataModule", "FinetuneDataModule"),
+    "training.modules": ("DetectorModule", "FinetuneModule"),
 }
+__all__ = [name for names in _HOMES.values() for name in names]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,9 +1,6 @@
-# Write a bundle that tracks on a robot without torch.
-# Example: bbtrain export model=runs/quad out=runs/bundle
+# The keys and their defaults are in bbtrain/settings/verbs.py, and `bbtrain export --cfg` prints them.
 defaults:
-  - common
+  - export_schema
   - estimator: size_bank
   - _self_
-
-model: ???  # a run folder or a checkpoint
-min_score: null  # the score that a detection needs to start a track; by default the one that validation chose
+  - experiment: null

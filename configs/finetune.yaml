@@ -1,12 +1,11 @@
-# Train a detector's heads and the filter's noise against the filter's depth error.
-# Example: bbtrain finetune model=runs/quads data=data/quads minutes=10 out=runs/quads_finetuned
+# The keys and their defaults are in bbtrain/settings/training.py, and `bbtrain finetune --cfg` prints them.
 defaults:
-  - common
+  - finetune_schema
   - estimator: size_bank
-  - run_keys
-  - clip_keys
+  - trainer: default
+  - optimizer: muon
+  - loss: depth
+  - callbacks: clips
+  - logger: wandb
   - _self_
-
-model: ???  # the run to start from
-data: ???  # a dataset of sequences with camera poses, or a list of them
-minutes: 10.0  # the whole schedule is fitted into this time
+  - experiment: null

@@ -1,7 +1,5 @@
-# Simulate the paper's experiments, and show our results beside its own.
-# Example: bbtrain reproduce out=runs/paper
-defaults: [common, _self_]
-
-out: runs/paper  # the folder to write
-draws: 20  # of the noise, for each case
-seed: 0  # for the noise
+# The keys and their defaults are in bbtrain/settings/verbs.py, and `bbtrain reproduce --cfg` prints them.
+defaults:
+  - reproduce_schema
+  - _self_
+  - experiment: null

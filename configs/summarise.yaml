@@ -1,6 +1,5 @@
-# Turn a sweep into a table and a plot, with the mean and spread over seeds.
-# Example: bbtrain summarise sweep=runs/detectors out=runs/detectors/summary
-defaults: [common, _self_]
-
-sweep: ???  # the out= folder of a command run with --multirun
-metric: null  # show only the metrics whose names contain this word, or one of a list; all by default
+# The keys and their defaults are in bbtrain/settings/verbs.py, and `bbtrain summarise --cfg` prints them.
+defaults:
+  - summarise_schema
+  - _self_
+  - experiment: null

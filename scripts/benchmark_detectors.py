@@ -12,7 +12,7 @@ import numpy as np
 from measuring import YOLO_SHAPE, milliseconds, stock_yolo
 from omegaconf import OmegaConf
 
-from bbtrain.commands.shell.catalogue import CONFIGS
+from bbtrain.commands.config import verb_settings
 from bbtrain.detectors.detector import BUILT_IN, build_detector
 from bbtrain.inference.engine import as_graph
 from bbtrain.runtime.geometry.cuboid import ObjectClass
@@ -25,13 +25,13 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=20)
     options, rng = parser.parse_args(), np.random.default_rng(0)
     image = rng.integers(256, size=(*YOLO_SHAPE, 3), dtype=np.uint8)
-    refiner = OmegaConf.load(CONFIGS / "train.yaml").refiner
+    refiner = verb_settings("train", data="-", out="-").refiner
     crop = image[None, : refiner.crop_size, : refiner.crop_size]
     with tempfile.TemporaryDirectory() as scratch:
         calls = {PEER: partial(stock_yolo(Path(scratch), onnx=False), image)}
         for name in BUILT_IN:
-            finder = OmegaConf.load(CONFIGS / "detector" / f"{name}.yaml")
-            settings = {"finder": dict(finder), "refiner": dict(refiner)}
+            finder = verb_settings("train", data="-", out="-", detector=name).detector
+            settings = {"finder": finder, "refiner": vars(refiner)}
             detector = build_detector(settings, [ObjectClass("thing")], [None], pretrained=False).eval()
             calls[f"{name}, a frame"] = partial(as_graph(detector.finder), image[None])
         calls["refiner, an object"] = partial(as_graph(detector.refiner), crop, np.zeros(1, np.int64))

@@ -12,8 +12,8 @@ from typing import Any, cast
 import cv2
 from omegaconf import OmegaConf
 
-from bbtrain.commands.shell.catalogue import options
-from bbtrain.commands.shell.compose import verb_config
+from bbtrain.commands.request import options
+from bbtrain.commands.config import verb_settings
 from bbtrain.formats.h264 import write_h264
 from bbtrain.runtime.io.frames import open_frames
 from bbtrain.simulation.scene import Scene
@@ -24,9 +24,7 @@ ENCODED_FRAMES = 100
 
 def measure(name: str, frames: int, folder: Path) -> tuple[float, float]:
     """Seconds a frame: to simulate and save it, and to encode it alone."""
-    settings = cast(
-        dict[str, Any], OmegaConf.to_container(verb_config("simulate", scene=name, out="-").scene)
-    )
+    settings = verb_settings("simulate", scene=name, out="-").scene
     count = max(1, round(frames / Scene.of(settings).frames))
     scene = Scene.of(settings | {"train": count, "val": 0, "test": 0})
     began = time.process_time()

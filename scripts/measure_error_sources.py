@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from bbtrain.datasets.augment import Augmentation
-from bbtrain.datasets.clips import finetuning_spans, labelled_reels
 from bbtrain.datasets.dataset import Dataset
+from bbtrain.datasets.tracklets import finetuning_spans, labelled_tracklets
 from bbtrain.detectors.losses import Shape
 from bbtrain.detectors.model import load_model
 from bbtrain.evaluation.depth import nide
@@ -24,13 +24,13 @@ from bbtrain.filters.interface import Estimator, Measurement
 from bbtrain.filters.kalman import apply
 from bbtrain.filters.registry import build_estimator
 from bbtrain.filters.sequence import run_filter
-from bbtrain.training.clips import Clips, film, observe, side_by_side
+from bbtrain.training.features import Clips, encode, measure_clips, stack_clips
 from bbtrain.training.heads import RefinerHeads
 
 
 class Labels(RefinerHeads):
     def shape(
-        self, kept: Tensor, corners: Tensor, sides: Tensor, class_index: Tensor
+        self, features: Tensor, corners: Tensor, sides: Tensor, class_index: Tensor
     ) -> tuple[Shape, Tensor]:
         return Shape(corners, torch.ones_like(corners), sides.log()), corners.new_zeros(())
 
@@ -111,14 +111,14 @@ def main() -> None:
     model, rng = load_model(options.model), np.random.default_rng(options.seed)
     (kind,), refiner, plain = model.detector.classes, model.detector.refiner, Augmentation(roll=0).scaled(0)
     training, validation = finetuning_spans(Dataset.open(options.data), 5000)
-    reels = labelled_reels(training + validation)
-    takes = [reel.augmented(plain, rng) for reel in reels]
-    clips = side_by_side(film(takes, RefinerHeads(refiner), [kind], plain, frozen=True))
-    found, true = (observe(heads(refiner), clips)[0] for heads in (RefinerHeads, Labels))
+    tracklets = labelled_tracklets(training + validation)
+    samples = [tracklet.augmented(plain, rng) for tracklet in tracklets]
+    clips = stack_clips(encode(samples, RefinerHeads(refiner), [kind], plain, frozen=True))
+    found, true = (measure_clips(heads(refiner), clips)[0] for heads in (RefinerHeads, Labels))
     noise = model.noise.get("size_bank", {}).get(kind.motion, {})
     estimator = build_estimator("size_bank", kind.motion, **noise)
-    print(f"| {len(reels)} tracks | NIDE | first 5 s | after 5 s |\n| --- | --- | --- | --- |")
-    for name, measurements in variants(found, true, [len(r.frames) for r in reels], options.seed).items():
+    print(f"| {len(tracklets)} tracks | NIDE | first 5 s | after 5 s |\n| --- | --- | --- | --- |")
+    for name, measurements in variants(found, true, [len(r.frames) for r in tracklets], options.seed).items():
         print(f"| {name} |", *(f"{figure:.3f} |" for figure in figures(estimator, measurements, clips)))
 
 

@@ -7,19 +7,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from omegaconf import DictConfig
 
 from bbtrain.commands.closing import announce, command_line
-from bbtrain.commands.run_keys import require_at_least
-from bbtrain.commands.shell.request import Request
-from bbtrain.commands.shell.single import run_single
+from bbtrain.commands.dispatch import run_request
+from bbtrain.commands.request import Request
 from bbtrain.datasets.dataset import Dataset, Sequence
 from bbtrain.evaluation.tracking import SETTLING_SECONDS, STARTS, TrackedObject, score_tracking
 from bbtrain.reports.demo import DemoFlight, DemoStep, demo_page
 from bbtrain.runtime.io.frames import background_files
 from bbtrain.runtime.io.output import claimed_folder
 from bbtrain.runtime.tracking.bundle import load_bundle
-from bbtrain.training.supervisor import RESUME_FILE
+from bbtrain.settings.verbs import Demo
+from bbtrain.training.checkpoints import RESUME_FILE
 
 STEPS = 9
 FLIGHT_SIZES = "[40,130]"  # Pixels. Minutes of training do not suffice for drones much smaller.
@@ -53,14 +52,12 @@ class _Chain:
         command, began = command_line(verb, typed), time.monotonic()
         print(f"[{len(self.steps) + 1}/{STEPS}] {purpose}\n      {command}", flush=True)
         with redirect_stdout(io.StringIO()):  # Each verb's advice on what to run next is followed here.
-            run_single(Request(verb, typed))
+            run_request(Request(verb, typed))
         self.steps.append(DemoStep(purpose, command, time.monotonic() - began))
         return self.out / folder
 
 
-def run(config: DictConfig) -> None:
-    least = {"looks": 1, "clips": 1, "held_out": 1, "seconds": 2, "seed": 0}
-    require_at_least(config, least | {"minutes": 0.01, "finetune_minutes": 0.01})
+def run(config: Demo) -> None:
     if config.backgrounds is not None:
         background_files(Path(config.backgrounds))
     with claimed_folder(Path(config.out)) as out:
@@ -98,7 +95,7 @@ def run(config: DictConfig) -> None:
     announce([report], "eval", model=finetuned, data=dataset, split="test", out=f"{out.resolve()}_eval")
 
 
-def _make_data(chain: _Chain, config: DictConfig) -> tuple[Path, Path, Path]:
+def _make_data(chain: _Chain, config: Demo) -> tuple[Path, Path, Path]:
     """The dataset of looks, the recordings of flights, and their dataset."""
     common = {"seed": config.seed, "backgrounds": config.backgrounds}
     posed = chain.run(

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from omegaconf import DictConfig
 from tqdm import tqdm
 
 from bbtrain.commands.camera_keys import camera_path_from
@@ -19,11 +18,12 @@ from bbtrain.runtime.geometry.cuboid import ObjectClass
 from bbtrain.runtime.io.cuboid_table import CuboidWriter
 from bbtrain.runtime.io.frames import open_frames
 from bbtrain.runtime.io.output import staged_folder
+from bbtrain.settings.verbs import Detect
 
 TABLE = "detections.csv"
 
 
-def run(config: DictConfig) -> None:
+def run(config: Detect) -> None:
     coco = config.format == "coco"
     if config.every < 1 or (config.every > 1 and not coco):
         raise InputError("every= exports one frame in so many: give 1 or more, with format=coco")
@@ -62,7 +62,7 @@ def run(config: DictConfig) -> None:
         "estimate" if frames.timed and count and lengths else None,
         detections=out / TABLE,
         camera=config.camera,
-        **{key: config[key] for key in ("poses", "body", "clock_offset", "mount")},
+        **{key: getattr(config, key) for key in ("poses", "body", "clock_offset", "mount")},
         up=None if config.up == "z" else config.up,
         motion=motions.pop() if len(motions) == 1 else "generic",
         size="{" + ",".join(f"{name}:{length}" for name, length in lengths.items()) + "}",

@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-from omegaconf import DictConfig
 
 from bbtrain.commands.camera_keys import camera_path_from
 from bbtrain.commands.closing import announce
@@ -15,9 +14,10 @@ from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.output import staged_folder
 from bbtrain.runtime.io.track_table import write_tracks
 from bbtrain.runtime.tracking.engine import check_range
+from bbtrain.settings.verbs import Estimate
 
 
-def run(config: DictConfig) -> None:
+def run(config: Estimate) -> None:
     check_range("size_spread", config.size_spread, 0, 5)
     if config.corner_sigma is not None:
         check_range("corner_sigma", config.corner_sigma, 1e-3, 1e3)
@@ -25,7 +25,7 @@ def run(config: DictConfig) -> None:
     estimator = estimator_factory(config.estimator, learned)
     camera, camera_path = read_camera(Path(config.camera)), camera_path_from(config)
     detections, world_from_camera = read_detections(Path(config.detections), camera_path)
-    named = config.size if isinstance(config.size, DictConfig) else ()
+    named = config.size if isinstance(config.size, dict) else ()
     known = {*trained, *detections.classes}
     if trained and (unknown := [str(name) for name in named if name not in known]):
         raise InputError(f"size= names {unknown[0]}, but the classes are {', '.join(sorted(known))}.")
@@ -36,12 +36,16 @@ def run(config: DictConfig) -> None:
             detections, camera, world_from_camera, estimator, guesses, config.corner_sigma
         )
         write_tracks(folder / "tracks.csv", tracks)
-        tracks_page(tracks, config.estimator.name).write(folder / "report.html")
+        tracks_page(tracks, config.estimator["name"]).write(folder / "report.html")
     sized = len(np.unique(tracks.track[tracks.observable]))
     print(f"Motion fixed the size of {sized} of {len(np.unique(tracks.track))} tracks.")
     if not sized and not config.motion and not trained:
         print("If these are multicopters, give motion=multicopter: their tilt then shows their size.")
     announce([out / "tracks.csv", out / "report.html"])
+
+
+def check(config: Estimate) -> None:
+    estimator_factory(config.estimator)
 
 
 def _from_model(path: str | None) -> tuple[dict[str, tuple[str, float | None]], dict]:
@@ -55,10 +59,10 @@ def _from_model(path: str | None) -> tuple[dict[str, tuple[str, float | None]], 
     return {kind.name: (kind.motion, length) for kind, length in pairs}, model.noise
 
 
-def _guess(name: str, config: DictConfig, trained: dict[str, tuple[str, float | None]]) -> Guess:
+def _guess(name: str, config: Estimate, trained: dict[str, tuple[str, float | None]]) -> Guess:
     only_class = next(iter(trained.values())) if len(trained) == 1 and not name else ("generic", None)
     motion, length = trained.get(name, only_class)
-    given = config.size.get(name) if isinstance(config.size, DictConfig) else config.size
+    given = config.size.get(name) if isinstance(config.size, dict) else config.size
     size = length if given is None else given
     if size is None:
         of_class = f" of the class {name}" if name else ""

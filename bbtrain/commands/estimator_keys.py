@@ -4,21 +4,17 @@ from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
-
 from bbtrain.filters.interface import Estimator
 from bbtrain.filters.registry import estimator_class
 from bbtrain.runtime.errors import InputError
 
 
 def estimator_factory(
-    config: DictConfig, learned: Mapping[str, Mapping[str, Mapping[str, Any]]] | None = None
+    config: Mapping[str, Any], learned: Mapping[str, Mapping[str, Mapping[str, Any]]] | None = None
 ) -> Callable[[str], Estimator]:
     """A function from a motion to its estimator. The user's settings beat learned ones."""
-    kind = _users_class(config.class_path) if config.name == "custom" else estimator_class(config.name)
-    chosen = OmegaConf.to_container(config.noise) if OmegaConf.is_dict(config.noise) else None
-    if not isinstance(chosen, dict):
-        raise InputError("Write estimator.noise as '{name:value,name:value}'.")
+    name, chosen = config["name"], config["noise"]
+    kind = _users_class(config["class_path"]) if name == "custom" else estimator_class(name)
     known = {key for defaults in kind.defaults.values() for key in defaults}
     if unknown := [str(key) for key in chosen if key not in known]:
         raise InputError(f"{kind.name} has no setting {unknown[0]}; it has {', '.join(sorted(known))}.")

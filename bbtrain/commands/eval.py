@@ -2,8 +2,8 @@
 
 import logging
 from pathlib import Path
+from typing import Any
 
-from omegaconf import DictConfig
 from tqdm import tqdm
 
 from bbtrain.commands.closing import announce
@@ -18,16 +18,24 @@ from bbtrain.runtime.io.output import staged_folder
 from bbtrain.runtime.tracking.bundle import is_bundle
 from bbtrain.runtime.tracking.engine import Engine
 from bbtrain.runtime.tracking.tracker import TrackerSettings
+from bbtrain.settings.verbs import Eval
 
 log = logging.getLogger(__name__)
 
 
-def run(config: DictConfig) -> None:
+def run(config: Eval) -> None:
+    metrics, out = evaluate(config), Path(config.out)
+    print(headline(metrics))
+    next_verb = None if is_bundle(Path(config.model)) else "export"
+    announce(
+        [out / METRICS, out / PAGE], next_verb, model=config.model, out=out.resolve().with_name("bundle")
+    )
+
+
+def evaluate(config: Eval) -> dict[str, Any]:
     paths = [config.data] if isinstance(config.data, str) else list(config.data)
     datasets = [Dataset.open(path) for path in paths]
     sequences = [sequence for dataset in datasets for sequence in dataset.split(config.split)]
-    if config.every < 1:
-        raise InputError(f"every={config.every} is not possible; give 1 or more.")
     frames = [(sequence, frame) for sequence in sequences for frame in range(0, len(sequence), config.every)]
     if not frames:
         raise InputError(
@@ -38,22 +46,20 @@ def run(config: DictConfig) -> None:
     )
     engine = engine_from(config, lambda model: estimator_factory(config.estimator, learned=model.noise))
     _check_classes(engine, datasets)
-    if engine.estimator != config.estimator.name and is_bundle(Path(config.model)):
+    if engine.estimator != config.estimator["name"] and is_bundle(Path(config.model)):
         log.warning("A bundle is scored with its own estimator, %s.", engine.estimator)
-    out = Path(config.out)
-    with staged_folder(out) as folder:
+    with staged_folder(Path(config.out)) as folder:
         shown = tqdm(frames, desc="Detecting", unit="frame", leave=False, disable=None)
         detection = score_detections(engine, shown, config.min_score)
         tracking = score_tracking(engine, sequences, settings, progress=True)
-        subject = {"model": config.model, "data": ", ".join(paths), "split": config.split}
+        subject: dict[str, Any] = {"model": config.model, "data": ", ".join(paths), "split": config.split}
         subject |= {"refiner": engine.crop_size is not None, "estimator": engine.estimator}
         subject["min_score"] = engine.lowest_score(config.min_score)
-        metrics = write_report(folder, subject, detection, tracking)
-    print(headline(metrics))
-    next_verb = None if is_bundle(Path(config.model)) else "export"
-    announce(
-        [out / METRICS, out / PAGE], next_verb, model=config.model, out=out.resolve().with_name("bundle")
-    )
+        return write_report(folder, subject, detection, tracking)
+
+
+def check(config: Eval) -> None:
+    estimator_factory(config.estimator)
 
 
 def _check_classes(engine: Engine, datasets: list[Dataset]) -> None:

@@ -1,40 +1,64 @@
 """`bbtrain finetune`"""
 
-import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
 
-import torch
-from omegaconf import DictConfig
-
-from bbtrain.commands.clip_keys import clips_from
 from bbtrain.commands.closing import announce
 from bbtrain.commands.estimator_keys import estimator_factory
-from bbtrain.commands.run_keys import beside, datasets_from, run_from
-from bbtrain.detectors.model import MODEL_FILE, load_model
+from bbtrain.commands.fit_keys import Run, beside, check_fit, factory
+from bbtrain.detectors.model import MODEL_FILE, Model, load_model
+from bbtrain.reports.training import PAGE_FILE
+from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.output import is_lead_process
-from bbtrain.training.depth import DepthLesson, Footage
-from bbtrain.training.rehearsal import Rehearsal
-from bbtrain.training.run import run_lesson
-from bbtrain.training.supervisor import PAGE_FILE
+from bbtrain.settings.training import Finetune, FitOnClips
+from bbtrain.training.datamodules import FinetuneDataModule
+from bbtrain.training.modules import FinetuneModule
 
 
-def run(config: DictConfig) -> None:
-    job = run_from(config, began=time.monotonic())
-    datasets, model = datasets_from(config), load_model(config.model)
-    estimator = estimator_factory(config.estimator, model.noise)
-    reels, validation, settings = clips_from(config, datasets, model.detector)
-
-    def make_lesson(device: torch.device) -> DepthLesson:
-        detector = model.detector.to(device)
-        footage = Footage.shoot(detector, reels, Rehearsal(detector, validation), settings, job.seed)
-        return DepthLesson(model, estimator, footage, settings)
-
-    progress = run_lesson(job, datasets, make_lesson)
+def run(settings: Finetune) -> None:
+    results, out = finetune(settings), Path(settings.out)
     if not is_lead_process():
         return
-    before, after = progress.validations[0]["error"], progress.best["error"]
+    before, after = results.get("start", results["best"])["error"], results["best"]["error"]
     if after < before:
-        print(f"Validation NIDE fell from {before:.3f} to {after:.3f}.")
-    else:
-        print(f"Validation NIDE never fell below {before:.3f}; the model is handed back as it was given.")
-    keys = {"model": job.out, "estimator": config.estimator.name, "out": beside(job.out, "bundle")}
-    announce([job.out / MODEL_FILE, job.out / PAGE_FILE], "export", **keys)
+        print(f"Validation NIDE fell from {before:.1%} to {after:.1%}.")
+    elif "start" in results:
+        print(f"Validation NIDE never fell below {before:.1%}; the model is handed back as it was given.")
+    keys = {"model": out, "estimator": settings.estimator["name"], "out": beside(out, "bundle")}
+    announce([out / MODEL_FILE, out / PAGE_FILE], "export", **keys)
+
+
+def finetune(settings: Finetune, data: FinetuneDataModule | None = None) -> dict[str, Any]:
+    """`data` may hold the features of another run from the same body."""
+    job = Run(settings, validate_start=True)
+    check(settings)
+    model = load_model(settings.model)
+    truncation = {"truncate": settings.batch.truncate} if settings.batch.truncate else {}
+    module = FinetuneModule(
+        model,
+        estimator_factory(settings.estimator, model.noise),
+        settings.learn,
+        factory("loss", settings.loss)(**truncation),
+        factory("optimizer", settings.optimizer),
+        settings.learning_rate,
+        settings.size_spread,
+    )
+    data = data or clip_data(settings, model)
+    if not data.features:  # Before the folder is claimed: bad input must not cost the user an earlier run.
+        data.encode(job.trainer.strategy.root_device)
+    return job.fit(module, data)
+
+
+def clip_data(settings: FitOnClips, model: Model) -> FinetuneDataModule:
+    sizes = {"batch": asdict(settings.batch), "crops": settings.crops, "val_frames": settings.val_frames}
+    return FinetuneDataModule(
+        settings.data, model, settings.learn, augment=asdict(settings.augment), seed=settings.seed, **sizes
+    )
+
+
+def check(settings: Finetune) -> None:
+    if "finder_weight" in settings.loss:
+        raise InputError("loss=keypoint is for train; finetune takes loss=depth")
+    estimator_factory(settings.estimator)
+    check_fit(settings)

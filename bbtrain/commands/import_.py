@@ -4,8 +4,6 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
-
 from bbtrain.commands.closing import announce
 from bbtrain.datasets.importers.bop import open_bop
 from bbtrain.datasets.importers.coco import open_coco
@@ -18,17 +16,17 @@ from bbtrain.datasets.importers.yolo_pose import open_yolo_pose
 from bbtrain.formats.calibrations import read_camera
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.output import staged_folder
+from bbtrain.settings.verbs import Import
 
 
-def run(config: DictConfig) -> None:
-    keys: Any = OmegaConf.to_container(config)
+def run(config: Import) -> None:
     choices = Choices(
-        classes=_new_names(keys["classes"]),
-        splits={split: list(map(str, keys[split])) for split in ("train", "val", "test")},
-        exclude=list(map(str, keys["exclude"])),
-        symmetry=keys["symmetry"],
-        motion=keys["motion"],
-        every=keys["every"],
+        classes=_new_names(config.classes),
+        splits={split: getattr(config, split) for split in ("train", "val", "test")},
+        exclude=config.exclude,
+        symmetry=config.symmetry,
+        motion=config.motion,
+        every=config.every,
     )
     source, out = _open(config), Path(config.out)
     with staged_folder(out) as folder:
@@ -43,21 +41,18 @@ def run(config: DictConfig) -> None:
 
 
 def _new_names(classes: Any) -> dict[str, str] | None:
-    if classes is None:
-        return None
-    if isinstance(classes, dict):
-        return {str(old): str(new) for old, new in classes.items()}
-    return {str(name): str(name) for name in (classes if isinstance(classes, list) else [classes])}
+    if classes is None or isinstance(classes, dict):
+        return classes
+    return {name: name for name in (classes if isinstance(classes, list) else [classes])}
 
 
-def _open(config: DictConfig) -> Source:
+def _open(config: Import) -> Source:
     source = Path(config.source)
     if not source.exists():
         raise InputError(f"{source} does not exist: check source=")
     camera = None if config.camera is None else read_camera(Path(config.camera))
-    video = {
-        key.name: config[key.name] for key in fields(VideoSettings) if config[key.name] is not key.default
-    }
+    given = vars(config)
+    video = {key.name: given[key.name] for key in fields(VideoSettings) if given[key.name] is not key.default}
     if config.images is not None and config.format != "coco":
         raise InputError("images= is for format=coco: leave it out")
     if config.format == "video":
@@ -75,7 +70,5 @@ def _open(config: DictConfig) -> Source:
     if camera is not None:
         raise InputError(f"{config.format} brings its own calibration: leave out camera=")
     if config.format == "bop":
-        if not 0 <= config.min_visible <= 1:
-            raise InputError(f"min_visible is a share from 0 to 1, not {config.min_visible}")
         return open_bop(source, config.min_visible)
     return open_kitti_object(source) if config.format == "kitti_object" else open_kitti_tracking(source)

@@ -7,16 +7,16 @@ from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
-from omegaconf import DictConfig
 
 from bbtrain.commands.closing import announce
 from bbtrain.datasets.inspection import Contents, inspect_path
 from bbtrain.runtime.io.camera_info import write_camera_info
 from bbtrain.runtime.io.output import staged_folder
 from bbtrain.runtime.io.tum import write_tum
+from bbtrain.settings.verbs import Inspect
 
 
-def run(config: DictConfig) -> None:
+def run(config: Inspect) -> None:
     contents = inspect_path(Path(config.path))
     text = json.dumps(contents.summary, indent=2, default=str)
     # Lists of numbers read better on one line. A raw line break cannot be inside a JSON string.

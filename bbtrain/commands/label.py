@@ -1,21 +1,24 @@
 """bbtrain label."""
 
 from pathlib import Path
-
-from omegaconf import DictConfig
+from typing import Any
 
 from bbtrain.commands.closing import announce
 from bbtrain.labelling.label import AUDIT_PAGE, label_recordings
 from bbtrain.reports.audit import summary
 from bbtrain.runtime.io.output import staged_folder
+from bbtrain.settings.verbs import Label
 
 
-def run(config: DictConfig) -> None:
-    out = Path(config.out)
-    with staged_folder(out) as folder:
-        audits = label_recordings(Path(config.recording), folder, config.every, config.val, config.test)
+def run(config: Label) -> None:
+    audits, out = label(config), Path(config.out)
     for audit in audits:
         if audit.clock_deviation is not None:
             print(f"Clock offset of {audit.name}: {audit.clock}")
     print(summary(audits))
     announce([out, out / AUDIT_PAGE], "train", data=out, out=Path("runs", out.resolve().name))
+
+
+def label(config: Label) -> list[Any]:
+    with staged_folder(Path(config.out)) as folder:
+        return label_recordings(Path(config.recording), folder, config.every, config.val, config.test)

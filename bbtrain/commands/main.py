@@ -8,8 +8,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from bbtrain.commands.shell.help import overview, verb_help
-from bbtrain.commands.shell.request import Request, parse_request
+from bbtrain.commands.help import overview, verb_help
+from bbtrain.commands.request import Request, parse_request
 from bbtrain.runtime.errors import InputError
 
 _INTERRUPTED = 128 + signal.SIGINT
@@ -53,18 +53,14 @@ def _dispatch(request: Request) -> None:
         from importlib.metadata import version
 
         print(f"bbtrain {version('bbtrain')}")
-    elif request.verb is None:
+    elif not request.verb:
         print(overview())
     elif "--help" in request.flags:
         print(verb_help(request.verb, request.keys))
-    elif "--multirun" in request.flags:
-        from bbtrain.commands.shell.sweep import run_sweep
-
-        run_sweep(request)
     else:
-        from bbtrain.commands.shell.single import run_single
+        from bbtrain.commands.dispatch import run_request
 
-        run_single(request)
+        run_request(request)
 
 
 def _fail(message: str) -> int:

@@ -5,15 +5,15 @@ from dataclasses import replace
 from pathlib import Path
 
 import torch
-from omegaconf import DictConfig
 
 from bbtrain.detectors.model import Model, load_model
 from bbtrain.inference.engine import EstimatorFactory, torch_engine
 from bbtrain.runtime.tracking.bundle import is_bundle, load_bundle
 from bbtrain.runtime.tracking.engine import Engine
+from bbtrain.settings.verbs import Detect, Eval
 
 
-def engine_from(config: DictConfig, estimator: Callable[[Model], EstimatorFactory]) -> Engine:
+def engine_from(config: Detect | Eval, estimator: Callable[[Model], EstimatorFactory]) -> Engine:
     """A run, a checkpoint or a bundle. A bundle brings its own estimator."""
     path = Path(config.model)
     if is_bundle(path):

@@ -3,7 +3,6 @@
 import json
 from pathlib import Path
 
-from omegaconf import DictConfig
 from tqdm import tqdm
 
 from bbtrain.commands.closing import announce
@@ -12,11 +11,10 @@ from bbtrain.evaluation.paper.page import reproduction_page
 from bbtrain.evaluation.paper.trials import run_case
 from bbtrain.filters.registry import ESTIMATORS
 from bbtrain.runtime.io.output import staged_folder
-from bbtrain.runtime.tracking.engine import check_range
+from bbtrain.settings.verbs import Reproduce
 
 
-def run(config: DictConfig) -> None:
-    check_range("draws", config.draws, 1, 200)
+def run(config: Reproduce) -> None:
     out = Path(config.out)
     with staged_folder(out) as folder:
         results = [

@@ -2,16 +2,16 @@
 
 from pathlib import Path
 
-from omegaconf import DictConfig
-
 from bbtrain.commands.closing import announce
 from bbtrain.reports.sweep import SweepSummary
 from bbtrain.runtime.io.output import staged_folder
+from bbtrain.settings.verbs import Summarise
 
 
-def run(config: DictConfig) -> None:
+def run(config: Summarise) -> None:
     words = [config.metric] if isinstance(config.metric, str) else list(config.metric or [])
-    summary = SweepSummary(Path(config.sweep), words)
+    folders = [config.sweep] if isinstance(config.sweep, str) else config.sweep
+    summary = SweepSummary(list(map(Path, folders)), words)
     out = Path(config.out)
     with staged_folder(out) as folder:
         written = summary.write(folder)

@@ -3,18 +3,17 @@
 from dataclasses import fields
 from pathlib import Path
 
-from omegaconf import DictConfig
-
 from bbtrain.commands.camera_keys import camera_path_from
 from bbtrain.commands.closing import announce
 from bbtrain.formats.calibrations import read_camera
 from bbtrain.runtime.job import open_source, track_source
 from bbtrain.runtime.tracking.bundle import load_bundle
 from bbtrain.runtime.tracking.tracker import Tracker, TrackerSettings
+from bbtrain.settings.verbs import Track
 
 
-def run(config: DictConfig) -> None:
-    settings = TrackerSettings(**{key.name: config[key.name] for key in fields(TrackerSettings)})
+def run(config: Track) -> None:
+    settings = TrackerSettings(**{key.name: getattr(config, key.name) for key in fields(TrackerSettings)})
     camera = read_camera(Path(config.camera))
     tracker = Tracker(
         load_bundle(config.model, config.device).at_image_size(config.image_size), camera, settings

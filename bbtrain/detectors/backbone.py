@@ -26,7 +26,7 @@ class Backbone(nn.Module):
 
     def __init__(self, name: str, pretrained: bool, blocks_per_stage: int | None = None) -> None:
         super().__init__()
-        statistics = _published_settings(name)
+        statistics = published_settings(name)
         weights = _weights_file(name) if pretrained else None
         self.pretrained = weights is not None
         self.stages = timm.create_model(
@@ -59,7 +59,7 @@ def conv_block(inputs: int, outputs: int, kernel: int = 3, stride: int = 1) -> n
     return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
 
 
-def _published_settings(name: str) -> Any:
+def published_settings(name: str) -> Any:
     with suppress(RuntimeError):  # For an unknown tag after the dot.
         if timm.is_model(name):
             return timm.get_pretrained_cfg(name) or timm.models.PretrainedCfg()

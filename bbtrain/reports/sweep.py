@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from bbtrain.reports.page import Page, figure_png, format_cell
+from bbtrain.reports.page import NIDE_NOTE, Page, figure_png, format_cell
 from bbtrain.reports.plots import new_figure
-from bbtrain.reports.sweep_folder import JobRecord, read_metrics, read_records
+from bbtrain.reports.sweep_folder import JobRecord, find_runs, read_metrics
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.cells import guard_text
 
@@ -43,17 +43,17 @@ class Spread(NamedTuple):
 class SweepSummary:
     """Jobs whose keys differ only in `seed` form one setting. Unfinished jobs are counted, not averaged."""
 
-    def __init__(self, sweep: Path, metric_words: list[str]) -> None:
-        self.name = sweep.resolve().name
-        self.jobs = sorted(read_records(sweep).values(), key=_natural_order)
-        if not self.jobs:
-            raise InputError(f"{sweep} is not a sweep. Give the out= of a command run with --multirun.")
+    def __init__(self, folders: list[Path], metric_words: list[str]) -> None:
+        self.name = ", ".join(folder.resolve().name for folder in folders)
+        runs = [run for folder in folders for run in find_runs(folder)]
+        runs.sort(key=lambda run: _natural_order(run[1]))
+        self.jobs = [job for _, job in runs]
         names = dict.fromkeys(name for job in self.jobs for name in job.keys if name != "seed")
         self.axes = [name for name in names if len({job.keys.get(name) for job in self.jobs}) > 1]
         self.settings: dict[tuple[str, ...], list[dict[str, float]]] = {}
-        for job in self.jobs:
+        for folder, job in runs:
             setting = tuple(job.keys.get(name, "default") for name in self.axes)
-            results = read_metrics(sweep / job.name) if job.status == "done" else {}
+            results = read_metrics(folder) if job.status == "done" else {}
             self.settings.setdefault(setting, []).append(results)
 
         found = dict.fromkeys(name for jobs in self.settings.values() for job in jobs for name in job)
@@ -73,8 +73,9 @@ class SweepSummary:
         return Spread(values[np.isfinite(values)], len(values))
 
     def write(self, folder: Path) -> list[Path]:
-        page = Page(f"Sweep {self.name}")
+        page = Page(f"Summary of {self.name}")
         page.text(f"{len(self.jobs)} jobs of bbtrain {self.jobs[0].verb}, in {len(self.settings)} settings.")
+        page.text(NIDE_NOTE + " Errors and shares are fractions here, as in metrics.json.")
         for warning in self.warnings:
             page.warning(warning)
         written = [self._write_csv(folder / "summary.csv")]
@@ -92,7 +93,10 @@ class SweepSummary:
             page.table(["metric", *map(self._label, self.settings)], rows)
         page.heading("Jobs").table(
             ["job", "state", "seconds", "keys", "error"],
-            [[job.name, job.status, job.seconds, _pairs(job.keys), job.error] for job in self.jobs],
+            [
+                [job.name, job.status, job.seconds, _pairs(job.keys, [*self.axes, "seed"]), job.error]
+                for job in self.jobs
+            ],
         )
         return [*written, page.write(folder / "report.html")]
 
@@ -108,7 +112,7 @@ class SweepSummary:
         return "\n".join(f"{name:{width}}  {value}".rstrip() for name, value in rows)
 
     def _label(self, setting: tuple[str, ...]) -> str:
-        return _pairs(dict(zip(self.axes, setting, strict=True))) or "all jobs"
+        return _pairs(dict(zip(self.axes, setting, strict=True)), self.axes) or "all jobs"
 
     def _headlines(self) -> list[str]:
         """Depth errors first, then other errors. What no job changed, such as a count, comes last."""
@@ -157,8 +161,8 @@ class SweepSummary:
         return figure
 
 
-def _pairs(keys: dict[str, str]) -> str:
-    return " ".join(f"{name}={value}" for name, value in keys.items())
+def _pairs(keys: dict[str, str], names: list[str]) -> str:
+    return " ".join(f"{name}={keys[name]}" for name in names if name in keys)
 
 
 def _shortened(label: str) -> str:

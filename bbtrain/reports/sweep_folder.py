@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.output import atomic_file
+from bbtrain.runtime.io.output import atomic_file, verb_of
 from bbtrain.runtime.io.track_table import read_tracks
 
+RUN_FILE, METRICS_FILE = "run.json", "metrics.json"
 MAX_METRICS_BYTES = 50_000_000
+# What says nothing about how a run learned.
+_NOT_SETTINGS = ("out", "logger", "wandb", "trainer.max_steps", "callbacks.checkpoint")
 
 
 @dataclass(frozen=True)
@@ -48,19 +51,49 @@ def read_records(sweep: Path) -> dict[str, JobRecord]:
     return records
 
 
+def find_runs(folder: Path) -> list[tuple[Path, JobRecord]]:
+    """The jobs of a sweep, or an ordinary run, or the runs in a folder."""
+    if records := read_records(folder):
+        return [(folder / name, record) for name, record in records.items()]
+    for candidates in ([folder], sorted(folder.glob("*/"))):
+        if runs := [
+            each for each in candidates if (each / METRICS_FILE).is_file() or (each / RUN_FILE).is_file()
+        ]:
+            return [(run, _run_record(run)) for run in runs]
+    raise InputError(f"{folder} is no sweep and holds no run. Give the out= of one, or a list of them.")
+
+
+def _run_record(run: Path) -> JobRecord:
+    """A run that trained is known by its config, and any other by its name."""
+    keys = {"run": run.resolve().name}
+    if (run / RUN_FILE).is_file():
+        config = _leaves(_read_json(run / RUN_FILE).get("config"))
+        keys = {name: str(value) for name, value in config if not name.startswith(_NOT_SETTINGS)}
+    status = "done" if (run / METRICS_FILE).is_file() else "running"
+    return JobRecord(str(run), verb_of(run) or "", keys, "", status)
+
+
 def read_metrics(folder: Path) -> dict[str, float]:
     """The numbers in a job's metrics.json, under dotted names. Lists and text are left out; null is NaN.
 
     A job that wrote tracks and had no truth to score them by gives a few figures of those instead.
     """
-    path = folder / "metrics.json"
+    path = folder / METRICS_FILE
     if not path.is_file():
         return _track_figures(folder / "tracks.csv") if (folder / "tracks.csv").is_file() else {}
+    return {
+        name: math.nan if value is None else float(value)
+        for name, value in _leaves(_read_json(path))
+        if name not in ("version", "seed") and (value is None or type(value) in (int, float))
+    }
+
+
+def _read_json(path: Path) -> dict[str, Any]:
     if path.stat().st_size > MAX_METRICS_BYTES:
         raise InputError(f"{path} is larger than {MAX_METRICS_BYTES // 10**6} MB, the limit for metrics.")
     try:
-        return dict(_numbers(json.loads(path.read_bytes())))
-    except (ValueError, OverflowError, RecursionError):
+        return dict(json.loads(path.read_bytes()))
+    except (ValueError, TypeError, RecursionError):
         raise InputError(f"{path} is not valid JSON. Run that job again.") from None
 
 
@@ -78,9 +111,9 @@ def _track_figures(path: Path) -> dict[str, float]:
     }
 
 
-def _numbers(node: Any, name: str = "") -> Iterator[tuple[str, float]]:
+def _leaves(node: Any, name: str = "") -> Iterator[tuple[str, Any]]:
     if isinstance(node, dict):
         for key, value in node.items():
-            yield from _numbers(value, f"{name}.{key}" if name else key)
-    elif name not in ("", "version", "seed") and (node is None or type(node) in (int, float)):
-        yield name, math.nan if node is None else float(node)
+            yield from _leaves(value, f"{name}.{key}" if name else key)
+    else:
+        yield name, node

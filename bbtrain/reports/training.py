@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from bbtrain.reports.page import Page
+from bbtrain.reports.page import NIDE_NOTE, Page, percent
 from bbtrain.reports.plots import new_figure
+
+PAGE_FILE = "report.html"
+_DETECTION_NOTE = "That is the corners' error over the object's size, with misses and false detections added."
 
 
 def flat_numbers(figures: Mapping[str, Any]) -> dict[str, float]:
@@ -27,17 +30,21 @@ def write_training_page(
     if losses:
         left.legend(fontsize="small")
     left.set(xlabel="step", ylabel="training loss")
-    right.plot([row["step"] for row in validations], [row["error"] for row in validations], "o-")
-    right.set(xlabel="step", ylabel="validation error", ylim=(0, None))
-    page.figure(figure, "The run keeps the model with the lowest validation error.")
+    right.plot([row["step"] for row in validations], [100 * row["error"] for row in validations], "o-")
+    right.set(xlabel="step", ylabel="validation error (%)", ylim=(0, None))
+    meaning = f"Here that is NIDE. {NIDE_NOTE}" if "nide" in validations[-1] else _DETECTION_NOTE
+    page.figure(figure, f"The run keeps the model with the lowest validation error. {meaning}")
     names = list(dict.fromkeys(name for row in validations for name in flat_numbers(row)))
     page.heading("Validation")
-    rows = [
-        [name, *("" if row.get(name) is None else f"{row[name]:.5g}" for row in validations)]
-        for name in names
-    ]
+    rows = [[name, *(_cell(name, row.get(name)) for row in validations)] for name in names]
     page.table(rows[0], rows[1:])
     if pictures:
         page.heading(f"Predictions at step {validations[-1]['step']}")
         page.images(pictures)
     page.write(path)
+
+
+def _cell(name: str, value: float | None) -> str:
+    if value is None or isinstance(value, int) or name.endswith(("_deg", "_score")):
+        return "" if value is None else f"{value:.6g}"
+    return percent(value)

@@ -33,7 +33,7 @@ def with_hard_negatives(finder: Finder, batch: dict[str, Any]) -> dict[str, Any]
     boxes = torch.cat([corners.amin(1), corners.amax(1)], -1)
     sound = (score >= LEAST_SCORE) & boxes.isfinite().all(-1)
     boxes, class_index = boxes[sound], class_index[sound]
-    false, true = (flags.nonzero()[:, 0] for flags in judge(scene, boxes, class_index))
+    false, true = (flags.nonzero()[:, 0] for flags in match_detections(scene, boxes, class_index))
     if not len(false):
         return batch
     if windows := batch.get("finder"):
@@ -51,7 +51,7 @@ def with_hard_negatives(finder: Finder, batch: dict[str, Any]) -> dict[str, Any]
     return batch
 
 
-def judge(
+def match_detections(
     scene: Windows, boxes: Float[Tensor, "n 4"], class_index: Int[Tensor, " n"]
 ) -> tuple[Bool[Tensor, " n"], Bool[Tensor, " n"]]:
     """Which of the detections in one window are surely false, and which surely true."""

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float, Int, UInt8
 from torch import Tensor, nn
 
-from bbtrain.datasets.clips import Reel
+from bbtrain.datasets.tracklets import Tracklet
 from bbtrain.detectors.detector import Detector
 from bbtrain.detectors.finder import Finder, agreement, pool
 from bbtrain.detectors.losses import Shape, best_order, voter_loss
@@ -28,9 +28,9 @@ class Heads(ABC):
     def head(self) -> nn.Module:
         return self.network.head
 
-    def views(self, reel: Reel) -> Views:
-        """The virtual cameras through which this network sees a reel."""
-        return reel.views
+    def views(self, tracklet: Tracklet) -> Views:
+        """The virtual cameras through which this network sees a tracklet."""
+        return tracklet.views
 
     @abstractmethod
     def body(self, crops: UInt8[Tensor, "n size size 3"], class_index: Int[Tensor, " n"]) -> Tensor:
@@ -39,7 +39,7 @@ class Heads(ABC):
     @abstractmethod
     def shape(
         self,
-        kept: Tensor,
+        features: Tensor,
         corners: Float[Tensor, "n 8 2"],
         sides: Float[Tensor, "n 3"],
         class_index: Int[Tensor, " n"],
@@ -57,9 +57,9 @@ class RefinerHeads(Heads):
         return self.network.features(crops, class_index)
 
     def shape(
-        self, kept: Tensor, corners: Tensor, sides: Tensor, class_index: Tensor
+        self, features: Tensor, corners: Tensor, sides: Tensor, class_index: Tensor
     ) -> tuple[Shape, Tensor]:
-        opinions = self.network.head(kept)
+        opinions = self.network.head(features)
         losses = opinion_loss(opinions, corners, sides, self.network.symmetry[class_index])
         # Clips hold no negatives, so they must not teach presence.
         return opinions.chosen(), losses["shape"] + losses["sector"]
@@ -73,10 +73,10 @@ class FinderHeads(Heads):
     def __init__(self, finder: Finder, image_size: int) -> None:
         self.network, self.crop_size, self.image_size = finder, FINDER_WINDOW, image_size
 
-    def views(self, reel: Reel) -> Views:
-        camera = reel.sequence.camera
+    def views(self, tracklet: Tracklet) -> Views:
+        camera = tracklet.sequence.camera
         focal = camera.fx * finder_scale(*camera.size, self.image_size) / self.crop_size
-        return Views(reel.views.camera_from_view, np.full(len(reel.frames), focal))
+        return Views(tracklet.views.camera_from_view, np.full(len(tracklet.frames), focal))
 
     def body(self, crops: Tensor, class_index: Tensor) -> Tensor:
         votes = self.network.votes(crops)
@@ -84,23 +84,25 @@ class FinderHeads(Heads):
             shape = self.network.head(votes.features, votes.places)
             size = (shape.corners.amax(-2) - shape.corners.amin(-2)).norm(dim=-1) + 1
             off = (shape.corners.mean(-2) - self.crop_size / 2).norm(dim=-1) / size
-            merit = (
+            rank = (
                 (votes.score + 1e-9).log()
                 - (off / 0.15) ** 2
                 - 20 * (votes.class_index != class_index[:, None])
             )
             rows = torch.arange(len(crops), device=crops.device)
-            agreeing = agreement(votes, shape)[1][rows, merit.argmax(-1)]
+            agreeing = agreement(votes, shape)[1][rows, rank.argmax(-1)]
             weight, chosen = (agreeing * (votes.score + 1e-9)).topk(KEPT_VOTES)
         features, places = votes.features[rows[:, None], chosen], votes.places[rows[:, None], chosen]
         return torch.cat([features, places, (weight / weight[:, :1])[..., None]], -1)
 
     def shape(
-        self, kept: Tensor, corners: Tensor, sides: Tensor, class_index: Tensor
+        self, features: Tensor, corners: Tensor, sides: Tensor, class_index: Tensor
     ) -> tuple[Shape, Tensor]:
         # Half precision would round the corners to half a pixel.
-        with torch.autocast(kept.device.type, enabled=False):
-            pooled = pool(self.network.head(kept[..., :-4], kept[..., -4:-1]), kept[:, None, :, -1])
+        with torch.autocast(features.device.type, enabled=False):
+            pooled = pool(
+                self.network.head(features[..., :-4], features[..., -4:-1]), features[:, None, :, -1]
+            )
         shape = Shape(*(part[:, 0] for part in pooled))
         label = best_order(shape.corners, corners, sides, self.network.symmetry[class_index])
         return shape, voter_loss(shape, *label).mean()

@@ -1,78 +1,51 @@
-"""A Weights & Biases run that stays on this machine unless the user asks otherwise."""
+"""wandb's settings for one run. It stays on this machine unless the user asks otherwise."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, cast
+from unittest.mock import patch
 
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.output import is_lead_process
 
 MODES = ("offline", "online", "disabled")
 
 
 @contextmanager
-def wandb_run(
-    out: Path,
-    config: dict[str, Any],
-    name: str,
-    group: str | None = None,
-    mode: str = "offline",
-    project: str = "bbtrain",
-) -> Iterator[Any]:
-    """Yield a run whose files lie in `out`/wandb. It is marked failed if the block raises.
+def wandb_session(out: Path, name: str, **chosen: str | None) -> Iterator[None]:
+    """Steer the wandb run that the block starts, and finish it: as failed if the block raises.
 
-    In distributed training only the first process records; the others get a disabled run.
+    `chosen` are wandb's settings, such as `mode` and `run_id`. They beat the environment's.
     """
-    if mode not in MODES:
-        raise InputError(f"wandb has no mode '{mode}'. Choose from {', '.join(MODES)}.")
     folder = Path(out).resolve()
-    with _environment(_private_settings(folder / "wandb", mode)):
-        import wandb  # It reads the environment on import.
-
-        settings = wandb.Settings(silent=mode != "online", console="off", symlink=False, disable_git=True)
-        try:
-            run = wandb.init(
-                dir=folder,
-                config=config,
-                name=name,
-                group=group,
-                project=project,
-                mode=cast(Any, mode) if is_lead_process() else "disabled",
-                reinit="create_new",
-                settings=settings,
-            )
-        except wandb.Error as error:
-            raise InputError(f"wandb could not start in mode '{mode}': {error}") from error
-        exit_code = 1
-        try:
-            yield run
-            exit_code = 0
-        finally:
-            run.finish(exit_code=exit_code)
-            wandb.teardown()  # Its service would go on writing a log into the finished output.
-
-
-def _private_settings(folder: Path, mode: str) -> dict[str, str]:
-    """No crash reports, and nothing in the home folder but the login of someone who goes online."""
-    settings = {
-        "WANDB_MODE": mode,
-        "WANDB_ERROR_REPORTING": "false",
-        "WANDB_DIR": str(folder.parent),
-        "WANDB_CACHE_DIR": str(folder / "cache"),
-        "WANDB_DATA_DIR": str(folder / "cache"),
+    defaults = {
+        "MODE": "online" if "WANDB_SWEEP_ID" in os.environ else "offline",  # An agent is online already.
+        "PROJECT": "bbtrain",
+        "NAME": name,
+        "DIR": str(folder),
+        "CACHE_DIR": str(folder / "wandb/cache"),
+        "DATA_DIR": str(folder / "wandb/cache"),
+        "CONSOLE": "off",
+        "DISABLE_GIT": "true",
+        "ERROR_REPORTING": "false",
     }
-    return settings if mode == "online" else {**settings, "WANDB_CONFIG_DIR": str(folder / "cache")}
-
-
-@contextmanager
-def _environment(settings: dict[str, str]) -> Iterator[None]:
-    earlier = {name: os.environ[name] for name in settings if name in os.environ}
-    os.environ.update(settings)
-    try:
-        yield
-    finally:
-        for name in settings:
-            os.environ.pop(name, None)
-        os.environ.update(earlier)
+    settings = {f"WANDB_{key}": value for key, value in defaults.items()} | dict(os.environ)
+    settings |= {f"WANDB_{key.upper()}": value for key, value in chosen.items() if value}
+    if (mode := settings["WANDB_MODE"]) not in (*MODES, "dryrun", "shared"):
+        raise InputError(f"wandb has no mode '{mode}'. Choose from {', '.join(MODES)}.")
+    if mode != "online":  # Then the home folder, with its login, is not needed.
+        settings = {"WANDB_CONFIG_DIR": settings["WANDB_CACHE_DIR"], "WANDB_SILENT": "true"} | settings
+    exit_code = 1
+    with patch.dict(os.environ, settings):
+        try:
+            yield
+            exit_code = 0
+        except Exception as error:
+            if isinstance(error, getattr(sys.modules.get("wandb"), "Error", ())):
+                raise InputError(f"wandb failed in mode '{mode}': {error}") from error
+            raise
+        finally:
+            if wandb := sys.modules.get("wandb"):
+                wandb.finish(exit_code=exit_code)
+                wandb.teardown()  # Its service would go on writing a log into the finished output.

@@ -1,3 +1,4 @@
 # The paper's pseudo-linear filter.
+defaults: [size_bank_schema, _self_]
+
 name: bearing_box
-noise: {}  # settings to change, as in '{position_sigma:0.2}'; docs/estimators.md lists them

@@ -1,3 +1,4 @@
 # The baseline that uses the bearing alone.
+defaults: [size_bank_schema, _self_]
+
 name: bearing_only
-noise: {}  # settings to change, as in '{bearing_sigma:0.02}'; docs/estimators.md lists them

@@ -1,3 +1,4 @@
 # Trusts size= and only smooths.
+defaults: [size_bank_schema, _self_]
+
 name: fixed_size
-noise: {}  # settings to change, as in '{acceleration:5}'; docs/estimators.md lists them

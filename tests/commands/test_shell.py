@@ -3,18 +3,24 @@ import os
 import shlex
 import subprocess
 import sys
+from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import pytest
+import yaml
+from omegaconf import OmegaConf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bbtrain.commands import inspect
 from bbtrain.commands.closing import command_line
-from bbtrain.commands.shell import values
-from bbtrain.commands.shell.catalogue import heading, keys_of, options, verbs
-from bbtrain.commands.shell.compose import request_config, require_keys
-from bbtrain.commands.shell.request import parse_request
+from bbtrain.commands.config import Composer, resolved, settings_from
+from bbtrain.commands.help import heading
+from bbtrain.commands.overrides import split_values
+from bbtrain.commands.request import options, parse_request
+from bbtrain.settings.keys import REQUIRED, keys_of
+from bbtrain.settings.verbs import KEY_ALIASES, VERBS, all_keys
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.output import claimed_folder
 
@@ -28,7 +34,13 @@ def in_tmp_path(tmp_path, monkeypatch):
 
 
 def config_of(line):
-    return request_config(parse_request(shlex.split(line)))
+    """The settings of a command, whose required keys may be left out."""
+    request = parse_request(shlex.split(line))
+    config = Composer(request).config()
+    for name, key in keys_of(VERBS[request.verb]).items():
+        if key.default == REQUIRED and OmegaConf.is_missing(config, name):
+            config[name] = key.choices[0] if key.choices else "unused"
+    return asdict(settings_from(request.verb, resolved(config)))
 
 
 def save(path, text):
@@ -46,26 +58,62 @@ def test_help_and_a_mistyped_verb_import_nothing_slow():
     assert done.stdout.splitlines()[-1] == "{'bbtrain'}"
 
 
-@pytest.mark.parametrize("verb", verbs())
+@pytest.mark.parametrize("verb", VERBS)
 def test_help_explains_every_key_and_its_example_is_a_valid_command(verb, cli):
-    config = config_of(heading(verb)[1].removeprefix("bbtrain "))
-    require_keys(verb, config)
-    text = cli(verb, "--help").out
-    for name, key in keys_of(verb).items():
-        assert f"  {name}=" in text and (key.comment or key.is_group)
-    assert set(config) == {name.partition(".")[0] for name in keys_of(verb)}
+    composer = Composer(parse_request(shlex.split(heading(verb)[1])[1:]))
+    config = composer.config()
+    settings_from(verb, resolved(config))
+    text, keys = cli(verb, "--help").out, keys_of(VERBS[verb])
+    for name, key in keys.items():
+        assert f"  {name}=" in text and key.help
+        assert key.option is None or key.option == config.hydra.runtime.choices[name]
+    assert set(config) - {"hydra"} == {name.partition(".")[0] for name in keys}
     assert verb in cli().out
 
 
-def test_a_key_without_a_default_has_a_type():
-    typed = values.PATH_KEYS | values.TEXT_KEYS | values.NUMBER_KEYS | values.WHOLE_KEYS | values.SWITCH_KEYS
-    checked_by_their_verb = {"classes", "symmetry", "motion", "class_path"}
-    groups = [
-        f"{group}/{option}" for group in ("detector", "estimator", "scene") for option in options(group)
-    ]
-    keys = [key for config in verbs() + groups for key in keys_of(config).values()]
-    untyped = {values.leaf(key.name) for key in keys if key.default in ("null", "???")} - typed
+def test_every_key_has_a_type():
+    checked_by_their_verb = {"symmetry", "motion", "scene.mesh_units", "scene.mesh_up", "scene.mesh_forward"}
+    untyped = {name for verb in VERBS for name, key in all_keys(verb).items() if key.annotation is Any}
     assert untyped <= checked_by_their_verb
+
+
+@pytest.mark.parametrize("verb", VERBS)
+def test_every_packaged_option_and_experiment_composes(verb):
+    groups = [name for name, key in keys_of(VERBS[verb]).items() if key.option]
+    for group in groups if verb in ("train", "estimate", "simulate") else []:
+        configs = [str(config_of(f"{verb} {group}={option}")[group]) for option in options(group)]
+        assert len(set(configs)) == len(configs)
+    for name in options(f"experiment/{verb}"):
+        assert config_of(f"{verb} experiment={name}") != config_of(verb)
+
+
+@pytest.mark.parametrize("old", KEY_ALIASES)
+def test_a_renamed_key_keeps_its_old_name(old):
+    value = "cpu" if "accelerator" in old else 32
+    save("old.yaml", yaml.safe_dump(OmegaConf.to_container(OmegaConf.from_dotlist([f"{old}={value}"]))))
+    new = config_of(f"ablate {KEY_ALIASES[old]}={value}")
+    assert config_of(f"ladder {old}={value}") == config_of("ladder experiment=old.yaml") == new
+    assert new != config_of("ablate")
+
+
+def test_hydras_own_flags_work(cli):
+    job = yaml.safe_load(cli("train", "--cfg", "job", "--resolve", data="a", seed=5, out="run_${seed}").out)
+    assert job["out"] == job["logger"]["wandb"]["save_dir"] == "run_5"
+    assert "launcher" in yaml.safe_load(cli("train", "--cfg", "hydra").out)["hydra"]
+    assert "detector/pyramid" in cli("train", "--info", "defaults").out
+
+
+def test_an_experiment_may_be_written_as_hydras_are():
+    save("lab/logger/mine.yaml", "own: {_target_: my.Logger, save_dir: '${out}'}")
+    save(
+        "lab/experiment/hall.yaml",
+        "# @package _global_\ndefaults:\n  - override /trainer: cpu\n  - override /logger: mine\n"
+        "out: runs/${seed}\ntrainer: {gradient_clip_val: 0.5}\ncallbacks: {own: {_target_: my.Callback}}\n",
+    )
+    config = config_of("train --config-dir lab experiment=hall seed=3")
+    assert config["logger"] == {"own": {"_target_": "my.Logger", "save_dir": "runs/3"}}
+    assert (config["trainer"]["accelerator"], config["trainer"]["gradient_clip_val"]) == ("cpu", 0.5)
+    assert {"own", "schedule"} < set(config["callbacks"])
 
 
 @pytest.mark.parametrize(
@@ -75,7 +123,7 @@ def test_a_key_without_a_default_has_a_type():
         ("summarize", "'summarise'"),
         ("data=x", "no verb"),
         ("train minuts=3", "'minutes'"),
-        ("train devices=2", "'hardware.devices'"),
+        ("train devices=2", "'trainer.devices'"),
         ("train detector=YOLO", "'yolo'"),
         ("train detector=yolo,pyramid", "--multirun"),
         ("train detector=mine.yaml", "no such file"),
@@ -87,6 +135,11 @@ def test_a_key_without_a_default_has_a_type():
         ("train data=", "no value"),
         ("train out=x", "needs data="),
         ("train data=[]", "one path"),
+        ("train data=a out=${nowhere}", "nowhere"),
+        ("train data=a out=b refiner.crop_size=50", "multiple of 16"),
+        ("train data=a out=b detector=yolo detector.width=3", "detector.width"),
+        ("train data=a out=b trainer.max_stepz=3", "max_stepz"),
+        ("train data=a out=b +callbacks.mine._target_=absent.Class", "absent"),
         ("train seed=0,1", "--multirun"),
         ("train seed=1.5", "whole number"),
         ("train seed=null", "needs a value"),
@@ -119,6 +172,11 @@ def test_a_mistake_gets_one_line_of_advice_and_writes_nothing(line, advice, cli)
         ("train 'data=[my data, \"a,b\", 01]'", "data", ["my data", "a,b", "01"]),
         ("train data=~/a", "data", os.path.expanduser("~/a")),
         ("train \"out='a b'\"", "out", "a b"),
+        ("train --seed=2 --steps=None --pretrained=False", "seed", 2),
+        ("train seed=5 out=runs/${seed}", "out", "runs/5"),
+        ("train steps=7", "trainer.max_steps", 7),
+        ("train trainer.gradient_clip_val=1", "trainer.gradient_clip_val", 1),
+        ("train logger=null", "logger", {}),
         ("train steps=1e3", "steps", 1000),
         ("train pretrained=No", "pretrained", False),
         ("estimate 'size={Car:4, Große Drohne: .5}'", "size", {"Car": 4, "Große Drohne": 0.5}),
@@ -142,7 +200,7 @@ def test_values_arrive_as_meant(line, key, expected):
 @given(st.lists(st.sampled_from(["${", "\\", "$", *"{}[],=:' é#"]), max_size=8))
 def test_any_path_survives_the_next_command_and_the_config(pieces):
     path = "a" + "".join(pieces)
-    assert config_of(command_line("inspect", {"path": path}).partition(" ")[2]).path == path
+    assert config_of(command_line("inspect", {"path": path}).partition(" ")[2])["path"] == path
 
 
 @pytest.mark.parametrize("name", AWKWARD_NAMES)
@@ -155,8 +213,8 @@ def test_awkward_paths_work_and_nothing_is_written_outside_out(name, cli):
 
 def test_commas_in_the_names_of_existing_files_separate_nothing():
     save("a,1/x", "")
-    assert config_of("train data=[a,1,b]").data == ["a,1", "b"]
-    assert values.split_values("b,a,1/x,[c,d],{e:1,f:2}") == ["b", "a,1/x", "[c,d]", "{e:1,f:2}"]
+    assert config_of("train data=[a,1,b]")["data"] == ["a,1", "b"]
+    assert split_values("b,a,1/x,[c,d],{e:1,f:2}") == ["b", "a,1/x", "[c,d]", "{e:1,f:2}"]
 
 
 @pytest.mark.parametrize(
@@ -194,7 +252,7 @@ def test_settings_of_an_option_that_the_command_line_replaces_are_dropped():
         ("size: [1", "mine.yaml"),
         ("size: 2020-01-01", "a number"),
         ("classes: 1", "no key"),
-        ("estimator: {name: custom, class_path: this.Code}", "code"),
+        ("estimator: {name: custom, class_path: [a]}", "class_path"),
         ("estimator: {noise: {a: {? [1] : 2}}}", "mine.yaml"),
         ("estimator: {noise: {~: !!set {a}}}", "mine.yaml"),
         ("defaults: 3", "list"),

@@ -44,6 +44,8 @@ def test_a_sweep_is_every_combination(cli):
     ("word", "advice"),
     [
         ("seed=0,x", "a number"),
+        ("refiner.crop_size=64,50", "multiple of 16"),
+        ("refiner.backbone=resnet19,resnet18", "resnet19"),
         ("seed=range(0,1000000000)", "more than 1000 jobs"),
         ("seed=range(a)", "Cannot read"),
         ("detector=yolo,pyramd", "'pyramid'"),
@@ -78,7 +80,7 @@ def test_a_repeat_runs_only_what_is_new_or_changed(cli):
 
 def test_a_job_that_is_killed_is_marked_failed_and_the_next_one_runs(cli, monkeypatch):
     Path("sitecustomize.py").write_text(
-        "import os, sys\nif 'path=fatal' in sys.orig_argv: os.kill(os.getpid(), 9)"
+        "import os, sys\nif 'path-fatal.yaml' in sys.orig_argv: os.kill(os.getpid(), 9)"
     )
     monkeypatch.setenv("PYTHONPATH", os.getcwd(), prepend=os.pathsep)
     assert "killed by signal 9" in cli("inspect", "-m", path="fatal,good, é", out="sweep").err
@@ -87,7 +89,7 @@ def test_a_job_that_is_killed_is_marked_failed_and_the_next_one_runs(cli, monkey
 
 def test_stopping_a_sweep_stops_its_job():
     Path("sitecustomize.py").write_text(
-        "import os, sys, time\nif 'path=slow' in sys.orig_argv: print(os.getpid()); time.sleep(100)"
+        "import os, sys, time\nif 'path-slow.yaml' in sys.orig_argv: print(os.getpid()); time.sleep(100)"
     )
     command = [sys.executable, "-m", "bbtrain", "inspect", "-m", "path=slow,next", "out=sweep"]
     environment = {**os.environ, "PYTHONPATH": os.getcwd()}
@@ -150,3 +152,14 @@ def test_summarise_gives_mean_and_spread_over_the_seeds_that_finished(cli):
     text = check_page(Path("sweep/summary/report.html"))
     assert all(part in text for part in ("0.3 ± 0.26", "0.5 (1 of 3)", awkward))
     assert "frames, val.error" in cli("summarise", sweep="sweep", out="other", metric="nide").err
+
+
+def test_summarise_compares_ordinary_runs_by_the_keys_in_which_they_differ(cli):
+    for name, rate, seed, error in [("a", 0.1, 0, 0.2), ("b", 0.1, 1, 0.4), ("c", 0.2, 0, 0.5)]:
+        Path("runs", name).mkdir(parents=True)
+        config = {"out": name, "seed": seed, "optimizer": {"rate": rate, "betas": [1, 2]}}
+        Path("runs", name, "run.json").write_text(json.dumps({"config": config}))
+        Path("runs", name, "metrics.json").write_text(json.dumps({"best": {"error": error}}))
+    for runs in ("runs", ["runs/a", "runs/b", "runs/c"]):
+        lines = [line.split() for line in cli("summarise", sweep=runs, out="summary").out.splitlines()]
+        assert lines[1:3] == [["optimizer.rate=0.1", "0.3", "±", "0.14"], ["optimizer.rate=0.2", "0.5"]]

@@ -25,7 +25,7 @@ def test_the_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
 
     write_record(tmp_path / "sweep", JobRecord("job", "train", {}, ""))
     code = (
-        "from bbtrain.commands import main; from bbtrain.commands.shell.catalogue import CONFIGS\n"
+        "from bbtrain.commands import main; from bbtrain.commands.request import CONFIGS\n"
         "print(CONFIGS); main.run_command(['summarise', 'sweep=sweep', 'out=out'])"
     )
     environment = {**os.environ, "PYTHONPATH": str(site)}

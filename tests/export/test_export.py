@@ -6,7 +6,7 @@ import onnxruntime
 import pytest
 import yaml
 
-from bbtrain.commands.shell.catalogue import keys_of
+from bbtrain.settings.verbs import all_keys
 from bbtrain.detectors.detector import build_detector
 from bbtrain.detectors.model import Model, save_model
 from bbtrain.export.bundle import export_bundle
@@ -107,9 +107,9 @@ def test_a_bundle_that_disagrees_with_torch_is_not_written(tmp_path, part, estim
 def test_the_runtime_names_things_as_torch_and_the_command_do():
     assert engine.Estimate._fields == interface.Estimate._fields
     assert engine.Lifted._fields == lift.Lifted._fields == engine.Observation._fields[:4]
-    command = keys_of("track")
+    command = all_keys("track")
     assert set(script.KEYS) == set(command)
-    assert all(yaml.safe_load(command[key.name].default) == key.default for key in fields(TrackerSettings))
+    assert all(command[key.name].default == key.default for key in fields(TrackerSettings))
 
 
 @pytest.mark.parametrize(

@@ -2,15 +2,13 @@
 
 from functools import cache
 
-from omegaconf import OmegaConf
-
-from bbtrain.commands.shell.compose import verb_config
+from bbtrain.commands.config import verb_settings
 from bbtrain.simulation.scene import Scene
 
 
 @cache
 def _settings(name):
-    return OmegaConf.to_container(verb_config("simulate", scene=name, out="unused").scene)
+    return verb_settings("simulate", scene=name, out="unused").scene
 
 
 def scene_named(name, **changes):

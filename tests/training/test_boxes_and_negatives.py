@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 import torch
+import yaml
 
 from bbtrain.datasets.augment import Augmentation
 from bbtrain.datasets.batches import Batches, BatchShape, Crops, Windows
@@ -18,7 +19,7 @@ from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import ObjectClass, flat_cuboids
 from bbtrain.runtime.io.cuboid_table import Cuboids
 from bbtrain.training.hard_negatives import with_hard_negatives
-from bbtrain.training.keypoints import KeypointLesson, KeypointSettings
+from bbtrain.training.datamodules import DetectorDataModule
 from support.drive import TINY
 
 SPOT = ObjectClass("spot")
@@ -173,9 +174,12 @@ def test_negatives_bring_no_class_and_no_more_than_their_share_of_validation(tmp
         write(tmp_path / "a", "cuboid"),
         write(tmp_path / "b", *["nothing"] * 9, kind=ObjectClass("bird")),
     )
-    corpus, settings = corpus_of(*datasets), KeypointSettings(2, 64, 4, 0, 0.01, 4, PLAIN)
-    held_out = [[Span(sequence, range(12)) for sequence in dataset.split("train")] for dataset in datasets]
-    frames = KeypointLesson(detector(), corpus, held_out, settings, resumed=False).validation_frames
+    for dataset in datasets:
+        path = dataset.root / "dataset.yaml"
+        stored = yaml.safe_load(path.read_text())
+        path.write_text(yaml.safe_dump(stored | {"splits": dict.fromkeys(("train", "val"), dataset.splits["train"])}))
+    data = DetectorDataModule([dataset.root for dataset in datasets], val_frames=4)
+    corpus, frames = data.corpus, data.validation_frames
     assert corpus.classes == (SPOT,) and [len(each.labels_in(k)) for each, k in frames] == [1, 1, 0, 0]
 
 

@@ -6,41 +6,42 @@ import pytest
 import torch
 
 from bbtrain.datasets.augment import Augmentation
-from bbtrain.datasets.clips import finetuning_spans, labelled_reels
 from bbtrain.datasets.dataset import Dataset
+from bbtrain.datasets.tracklets import finetuning_spans, labelled_tracklets
 from bbtrain.detectors.losses import Shape
 from bbtrain.detectors.model import load_model
 from bbtrain.filters.fitting import depth_loss
 from bbtrain.filters.registry import build_estimator
 from bbtrain.filters.sequence import run_filter
 from bbtrain.runtime.io.track_table import read_tracks
-from bbtrain.training.clips import ClipBatches, film, observe
+from bbtrain.training.features import ClipBatches, encode, measure_clips
 from bbtrain.training.heads import FinderHeads, RefinerHeads
+from bbtrain.training.modules import FinetuneModule
 
 QUICK = {"batch.clips": 3, "batch.frames": 20, "crops": 80, "wandb.mode": "disabled", "augment.mirror": False}
 
 
 @pytest.fixture(scope="module")
-def reels(drives):
-    return labelled_reels(finetuning_spans(Dataset.open(drives), 100)[0])
+def tracklets(drives):
+    return labelled_tracklets(finetuning_spans(Dataset.open(drives), 100)[0])
 
 
-def clips_of(reels, heads, detector, mirror=False, frames=12):
+def clips_of(tracklets, heads, detector, mirror=False, frames=12):
     rng, augmentation = np.random.default_rng(0), Augmentation(roll=0.05, mirror=mirror)
-    takes = [reel.augmented(augmentation, rng) for reel in reels * 2]
-    return ClipBatches({"generic": film(takes, heads, detector.classes, augmentation, True)}, 6, frames, 0)[
-        0
-    ]["generic"]
+    samples = [tracklet.augmented(augmentation, rng) for tracklet in tracklets * 2]
+    return ClipBatches(
+        {"generic": encode(samples, heads, detector.classes, augmentation, True)}, 6, frames, 0
+    )[0]["generic"]
 
 
-def test_true_corners_give_the_true_place_through_any_augmentation(trained, reels):
+def test_true_corners_give_the_true_place_through_any_augmentation(trained, tracklets):
     class Oracle(RefinerHeads):
         def shape(self, kept, corners, sides, class_index):
             return Shape(corners, torch.ones_like(corners), sides.log()), None
 
     detector = load_model(trained).detector
-    clips, guess = clips_of(reels, Oracle(detector.refiner), detector, mirror=True, frames=30)
-    measured = observe(Oracle(detector.refiner), clips)[0]
+    clips, guess = clips_of(tracklets, Oracle(detector.refiner), detector, mirror=True, frames=30)
+    measured = measure_clips(Oracle(detector.refiner), clips)[0]
     offset = measured.position * clips.sides[..., :1]
     scored = clips.depth.isfinite()
     torch.testing.assert_close(offset.norm(dim=-1)[scored], clips.depth[scored], rtol=1e-4, atol=0)
@@ -50,36 +51,38 @@ def test_true_corners_give_the_true_place_through_any_augmentation(trained, reel
     assert clips.dt[1:].max() > 0.15 and not clips.seen[scored].all()
 
 
-def test_bf16_does_not_round_a_finders_corners(trained, reels):
+def test_bf16_does_not_round_a_finders_corners(trained, tracklets):
     detector = load_model(trained).detector
     heads = FinderHeads(detector.finder, 128)
     heads.crop_size = 64
-    clips = clips_of([reels[0].part(slice(4))], heads, detector)[0]
+    clips = clips_of([tracklets[0].part(slice(4))], heads, detector)[0]
     with torch.autocast("cpu", torch.bfloat16):
-        mixed = observe(heads, clips)[0]
-    torch.testing.assert_close(mixed.position, observe(heads, clips)[0].position)
+        mixed = measure_clips(heads, clips)[0]
+    torch.testing.assert_close(mixed.position, measure_clips(heads, clips)[0].position)
 
 
-def test_crops_err_in_scale_and_their_errors_last(reels):
-    takes = [reels[0].augmented(Augmentation(roll=0), np.random.default_rng(seed)) for seed in range(50)]
-    errors = np.log([take.views.focal / reels[0].views.focal for take in takes])
+def test_crops_err_in_scale_and_their_errors_last(tracklets):
+    samples = [
+        tracklets[0].augmented(Augmentation(roll=0), np.random.default_rng(seed)) for seed in range(50)
+    ]
+    errors = np.log([sample.views.focal / tracklets[0].views.focal for sample in samples])
     assert errors.std() > 0.04
     assert np.corrcoef(errors[:, 1:].ravel(), errors[:, :-1].ravel())[0, 1] > 0.7
 
 
 @pytest.mark.parametrize("estimator", ["bearing_box", "size_bank"])
 @pytest.mark.parametrize("network", ["finder", "refiner"])
-def test_the_depth_errors_gradient_is_true_and_leads_downhill(trained, reels, network, estimator):
+def test_the_depth_errors_gradient_is_true_and_leads_downhill(trained, tracklets, network, estimator):
     detector = load_model(trained).detector
     heads = FinderHeads(detector.finder, 128) if network == "finder" else RefinerHeads(detector.refiner)
     heads.crop_size = 64 if network == "finder" else heads.crop_size
-    clips, guess = clips_of([reel.part(slice(14)) for reel in reels], heads, detector)
+    clips, guess = clips_of([tracklet.part(slice(14)) for tracklet in tracklets], heads, detector)
     weights, estimator = list(heads.head.double().parameters()), build_estimator(estimator, "generic")
     start = torch.nn.utils.parameters_to_vector(weights).detach()
 
     def loss(step):
         torch.nn.utils.vector_to_parameters(start + step, weights)
-        estimate = run_filter(estimator, observe(heads, clips)[0], guess, torch.full_like(guess, 0.7))
+        estimate = run_filter(estimator, measure_clips(heads, clips)[0], guess, torch.full_like(guess, 0.7))
         return depth_loss(estimate, clips.depth, clips.depth.isfinite(), honesty=0)
 
     before = loss(0)
@@ -108,11 +111,8 @@ def test_the_whole_chain_tracks_an_unseen_car_in_metres(cli, drives, trained, tm
 
 @pytest.mark.parametrize("learn", ["noise", "heads", "all"])
 def test_only_the_chosen_parts_learn(cli, drives, trained, tmp_path, monkeypatch, learn):
-    from bbtrain.training.depth import DepthLesson
-    from bbtrain.training.lesson import Verdict
-
     errors = iter([2.0, 1.0])
-    monkeypatch.setattr(DepthLesson, "judge", lambda _: Verdict(next(errors), {}, []))
+    monkeypatch.setattr(FinetuneModule, "validation_figures", lambda _: {"error": next(errors)})
     assert cli("finetune", model=trained, data=drives, steps=1, learn=learn, out=tmp_path, **QUICK).code == 0
     before, after = load_model(trained).detector.state_dict(), load_model(tmp_path)
     changed = {
@@ -145,9 +145,9 @@ def test_a_dataset_of_photographs_is_told_what_it_lacks(cli, drives, trained, tm
     assert outcome.code and lack in outcome.err and not (tmp_path / "out").exists()
 
 
-def test_the_ladder_scores_every_rung_on_the_test_split(cli, drives, trained, tmp_path):
+def test_the_ablation_scores_every_variant_on_the_test_split(cli, drives, trained, tmp_path):
     keys = QUICK | {"seeds": [1], "steps": 1, "noise_steps": 1, "photographs": 2}
-    assert cli("ladder", model=trained, data=drives, out=tmp_path, **keys).code == 0
+    assert cli("ablate", model=trained, data=drives, out=tmp_path, **keys).code == 0
     rungs = {
         rung: figures[0]
         for rung, figures in json.loads((tmp_path / "metrics.json").read_text())["rungs"].items()

@@ -13,11 +13,11 @@ from bbtrain.datasets.corpus import spread_frames, training_spans
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.detectors.model import load_model
 from bbtrain.evaluation.detection import score_detections
-from bbtrain.training.keypoints import KeypointLesson
-from bbtrain.training.lesson import Verdict
-from bbtrain.training.optimiser import whitening
-from bbtrain.training.supervisor import learning_rate_factor
+from bbtrain.training.modules import DetectorModule
+from bbtrain.training.muon import Muon, whitening
+from bbtrain.training.callbacks import learning_rate_factor
 from support.drive import TINY
+from support.interruption import interrupt_at_step
 
 
 def weights(run):
@@ -30,7 +30,7 @@ def metrics(run):
 
 @pytest.fixture
 def last_is_best(monkeypatch):
-    monkeypatch.setattr(KeypointLesson, "judge", lambda self: Verdict(-self.trainer.global_step, {}, []))
+    monkeypatch.setattr(DetectorModule, "validation_figures", lambda self: {"error": -self.global_step})
 
 
 def test_training_learns_a_car_of_a_size_never_seen(drives, trained):
@@ -47,7 +47,7 @@ def test_a_seed_repeats_and_an_interrupted_run_resumes_to_the_same_weights(
     keys = {"data": drives, "steps": 6, "checkpoint_seconds": 0.0, **TINY}
     assert cli("train", out=tmp_path / "whole", **keys).code == 0
     assert cli("train", out=tmp_path / "other", seed=1, **keys).code == 0
-    losses, steps = KeypointLesson.losses, []
+    losses, steps = DetectorModule.loss_terms, []
 
     def interrupted_once(self, batch):
         steps.append(self.trainer.global_step)
@@ -55,7 +55,7 @@ def test_a_seed_repeats_and_an_interrupted_run_resumes_to_the_same_weights(
             raise KeyboardInterrupt
         return losses(self, batch)
 
-    monkeypatch.setattr(KeypointLesson, "losses", interrupted_once)
+    monkeypatch.setattr(DetectorModule, "loss_terms", interrupted_once)
     assert cli("train", out=tmp_path / "cut", **keys).code != 0
     assert "unfinished run with another seed" in cli("train", out=tmp_path / "cut", seed=1, **keys).err
     assert cli("train", out=tmp_path / "cut", **keys).code == 0
@@ -158,7 +158,7 @@ def test_a_finished_run_outlives_a_rerun_that_is_cut_short(cli, drives, trained,
         raise KeyboardInterrupt
 
     shutil.copytree(trained, tmp_path / "run")
-    monkeypatch.setattr(KeypointLesson, "losses", interrupted)
+    monkeypatch.setattr(DetectorModule, "loss_terms", interrupted)
     for _ in range(2):
         assert cli("train", data=drives, steps=2, out=tmp_path / "run", **TINY).code != 0
     torch.testing.assert_close(weights(tmp_path / "run" / "earlier_model.pt"), weights(trained))
@@ -185,3 +185,33 @@ def test_a_mistyped_value_costs_no_earlier_run(cli, drives, trained, tmp_path, k
     outcome = cli("train", data=drives, steps=1, out=tmp_path / "run", **TINY | keys)
     assert outcome.code == 1 and next(iter(keys.values())) in outcome.err
     assert metrics(tmp_path / "run") == metrics(trained) and (tmp_path / "run/model.pt").is_file()
+
+
+def test_muon_keeps_a_norm_from_growing_without_bound():
+    def growth(**limit):
+        generator = torch.Generator().manual_seed(0)
+        weight = torch.nn.Parameter(torch.randn(16, 16, generator=generator))
+        first, optimizer = weight.norm().item(), Muon([{"params": [weight], "lr": 0.1, "orthogonal": True}], **limit)
+        for _ in range(300):
+            weight.grad = torch.randn(16, 16, generator=generator)
+            optimizer.step()
+        return weight.norm().item() / first
+
+    assert growth(max_growth=1e12) > 1000
+    assert growth() <= 10.001
+
+
+def test_a_run_of_format_1_that_was_cut_short_resumes(cli, drives, tmp_path, monkeypatch, last_is_best):
+    keys = {"data": drives, "steps": 6, "checkpoint_seconds": 0.0, **TINY}
+    assert cli("train", out=tmp_path / "whole", **keys).code == 0
+    with monkeypatch.context() as patch:
+        interrupt_at_step(patch, 4)
+        assert cli("train", out=tmp_path / "cut", **keys).code == 130
+    stored = torch.load(tmp_path / "cut/resume.ckpt")
+    old = {"seconds": 2.0, "first_step_at": 1.0, "validation_seconds": 0.1, "steps": 4, "share": 4 / 6}
+    stored["callbacks"] = {"Supervisor": old | stored["callbacks"]["Report"]}
+    for state in stored["optimizer_states"][0]["state"].values():
+        state.pop("first_norm", None)
+    torch.save(stored, tmp_path / "cut/resume.ckpt")
+    assert "from step 4" in cli("train", out=tmp_path / "cut", **keys).err
+    torch.testing.assert_close(weights(tmp_path / "cut"), weights(tmp_path / "whole"), rtol=0, atol=0)

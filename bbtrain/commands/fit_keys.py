@@ -1,0 +1,98 @@
+"""The groups `trainer`, `callbacks`, `logger`, `optimizer` and `loss`, built with Hydra's `instantiate`."""
+
+import inspect
+import logging
+import time
+import warnings
+from dataclasses import asdict
+from datetime import timedelta
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+from lightning.pytorch import seed_everything
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from bbtrain.commands.overrides import escaped
+from bbtrain.runtime.errors import InputError
+from bbtrain.settings.training import Fit
+from bbtrain.training.checkpoints import CheckpointFiles
+from bbtrain.training.datamodules import BaseDataModule, open_datasets
+from bbtrain.training.hardware import trainer_arguments
+from bbtrain.training.modules import BaseModule
+from bbtrain.training.run import fit
+
+
+class Run:
+    """A trainer for the settings. The budget's clock starts here, so it counts loading the data."""
+
+    def __init__(self, settings: Fit, validate_start: bool) -> None:
+        self.began, self.config = time.monotonic(), asdict(settings)
+        _quieten_lightning()
+        seed_everything(settings.seed, verbose=False)
+        make = factory("trainer", settings.trainer)
+        arguments = trainer_arguments(make.keywords)
+        self.config["steps"] = steps = arguments["max_steps"] if arguments["max_steps"] >= 0 else None
+        defaults = {
+            "max_time": timedelta(minutes=settings.minutes) if steps is None else None,
+            "max_epochs": -1,
+            "num_sanity_val_steps": -1 if validate_start else 0,
+            "enable_model_summary": False,
+            "use_distributed_sampler": False,  # Every process validates on everything.
+        }
+        arguments["plugins"].append(CheckpointFiles())
+        if not arguments.get("enable_progress_bar", True):
+            settings.callbacks["progress"] = None
+        try:
+            self.trainer = make(
+                **defaults | arguments | {"default_root_dir": settings.out},
+                callbacks=[each() for each in _factories("callbacks", settings.callbacks)],
+                logger=[each() for each in _factories("logger", settings.logger)] or False,
+            )
+        except (MisconfigurationException, ValueError, TypeError) as error:
+            raise InputError(
+                f"Lightning refuses these trainer keys: {' '.join(str(error).split())}"
+            ) from None
+
+    def fit(self, module: BaseModule, data: BaseDataModule) -> dict[str, Any]:
+        return fit(self.trainer, module, data, self.config, self.began)
+
+
+def factory(name: str, node: dict[str, Any]) -> partial:
+    """What builds a config's `_target_`, once its signature is known to take the config's keys."""
+    if not isinstance(node, dict) or "_target_" not in node:
+        raise InputError(f"{name} names no class. Give +{name}._target_=MODULE.CLASS.")
+    try:
+        make = instantiate(escaped(node), _partial_=True, _convert_="all")
+        inspect.signature(make.func).bind_partial(**make.keywords)
+    except (InstantiationException, TypeError) as error:
+        reason = str(error.__cause__ or error).splitlines()[0]
+        raise InputError(f"Cannot build {name}, {node['_target_']}: {reason}") from None
+    return make
+
+
+def _factories(group: str, nodes: dict[str, Any] | None) -> list[partial]:
+    return [factory(f"{group}.{name}", node) for name, node in (nodes or {}).items() if node is not None]
+
+
+def check_fit(settings: Fit) -> None:
+    """Refuse what would end the run at its start."""
+    for name in ("trainer", "optimizer", "loss"):
+        factory(name, getattr(settings, name))
+    for name in ("callbacks", "logger"):
+        _factories(name, getattr(settings, name))
+    open_datasets(settings.data)
+
+
+def beside(out: Path, ending: str) -> Path:
+    """A folder to suggest for the next command."""
+    return (out if out.name else out.resolve()).with_name(f"{out.resolve().name}_{ending}")
+
+
+def _quieten_lightning() -> None:
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+    # Its advice on workers, epochs and modules in evaluation mode does not fit batches drawn by step.
+    warnings.filterwarnings("ignore", module="lightning")

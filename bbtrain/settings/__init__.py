@@ -1,0 +1,1 @@
+"""Every verb's keys as dataclasses: their types, defaults, limits and help."""

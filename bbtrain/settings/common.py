@@ -1,0 +1,52 @@
+"""Keys that several verbs share."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from bbtrain.settings import groups
+from bbtrain.settings.keys import REQUIRED, group, key, path
+
+MAX_SEED = 2**32 - 1
+
+
+@dataclass(kw_only=True)
+class Output:
+    out: str = path(REQUIRED, "the folder to write")
+
+
+@dataclass(kw_only=True)
+class PoseLog:
+    body: str | None = key(None, "which body of the log, if it has several")
+    up: Literal["z", "y", "-z"] = key("z", "the log's vertical axis")
+
+
+@dataclass(kw_only=True)
+class CameraPose(PoseLog):
+    poses: str | None = path(None, "a pose log of the camera, or of its body; without it the camera is still")
+    clock_offset: float | None = key(None, "log time minus frame time, in seconds; else the mount's, or 0")
+    mount: str | None = path(None, "a calibration.yaml: body_from_camera, or else world_from_camera")
+
+
+@dataclass(kw_only=True)
+class FrameTimes:
+    timestamps: str | None = path(None, "a list of the frames' times")
+    fps: float | None = key(None, "or their steady rate", ge=0)
+
+
+@dataclass(kw_only=True)
+class Prediction:
+    min_score: float | None = key(None, "the score that a detection needs; by default the model's", ge=0)
+    image_size: int | None = key(None, "the finder's longest side; raise it for small objects", ge=0)
+    device: Literal["auto", "cpu"] = key("auto", "auto takes a GPU if there is one")
+
+
+@dataclass(kw_only=True)
+class EstimatorChoice:
+    estimator: dict[str, Any] = group(
+        "size_bank", "the filter", size_bank=groups.Estimator, custom=groups.CustomEstimator
+    )
+
+
+@dataclass(kw_only=True)
+class SizeSpread:
+    size_spread: float = key(0.7, "the standard deviation of the logarithm of the guessed length", ge=0)

@@ -1,0 +1,218 @@
+"""The data of `train` and `finetune`. A batch depends only on the seed and the step, so runs repeat."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import cv2
+import torch
+from lightning.pytorch import LightningDataModule, Trainer
+from torch.utils.data import DataLoader, DistributedSampler
+
+from bbtrain.datasets.augment import Augmentation
+from bbtrain.datasets.batches import Batches, BatchShape
+from bbtrain.datasets.corpus import Corpus, Span, merged_classes, spread_frames, training_spans
+from bbtrain.datasets.dataset import Dataset
+from bbtrain.datasets.tracklets import augmented_tracklets, finetuning_spans, labelled_tracklets
+from bbtrain.detectors.detector import Detector, build_detector, carried_over
+from bbtrain.detectors.model import Model
+from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.io.frames import background_files
+from bbtrain.settings import training as settings
+from bbtrain.settings.groups import Pyramid
+from bbtrain.training.features import ClipBatches, Clips, encode
+from bbtrain.training.hardware import batch_factor, loader_workers
+from bbtrain.training.heads import heads_of
+from bbtrain.training.held_out import HeldOutTracks
+
+Paths = str | Path | Iterable[str | Path]
+WINDOWS, CROPS = 4, 44  # Per step on a CPU.
+SEARCH_EVERY = 3
+MOST_VAL_FRAMES = 40
+
+
+class StepSampler(DistributedSampler):
+    """This process's batch numbers, without end. Being a DistributedSampler, Lightning does not wrap it."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        self.trainer = trainer
+
+    def __iter__(self) -> Iterator[int]:
+        trainer = self.trainer
+        first = trainer.global_step * trainer.accumulate_grad_batches
+        return itertools.count(first * trainer.world_size + trainer.global_rank, trainer.world_size)
+
+    def __len__(self) -> int:
+        raise TypeError("The steps have no end.")
+
+
+class BaseDataModule(LightningDataModule):
+    trainer: Trainer
+
+    def __init__(self, data: Paths, seed: int) -> None:
+        super().__init__()
+        self.datasets, self.seed = open_datasets(data), seed
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        """Validation runs the code that is deployed, which takes arrays and moves them itself."""
+        return (
+            super().transfer_batch_to_device(batch, device, dataloader_idx)
+            if self.trainer.training
+            else batch
+        )
+
+    def _gather(self, training: Iterable[list[Span]], augment: Mapping[str, Any] | None) -> None:
+        self.corpus = Corpus(list(training), merged_classes(self.datasets))
+        chosen = asdict(settings.Augment(**augment or {}))
+        if chosen["backgrounds"] is not None:
+            background_files(Path(chosen["backgrounds"]))  # Refused now, and not in the middle of the run.
+        if chosen["mirror"] is None:
+            chosen["mirror"] = self.corpus.shows_categories()
+        strength = chosen.pop("strength")
+        strength = self.corpus.augmentation_strength() if strength is None else strength
+        self.augmentation = Augmentation(**chosen).scaled(strength)
+
+
+class DetectorDataModule(BaseDataModule):
+    """Windows for the finder and crops for the refiner. The arguments are the keys of `train`."""
+
+    def __init__(
+        self,
+        data: Paths,
+        batch: Mapping[str, Any] | None = None,
+        augment: Mapping[str, Any] | None = None,
+        search_every: int | None = None,
+        val_frames: int = MOST_VAL_FRAMES,
+        seed: int = 0,
+        workers: int | None = None,
+    ) -> None:
+        super().__init__(data, seed)
+        training, validation = zip(*map(training_spans, self.datasets), strict=True)
+        self._gather(training, augment)
+        self.batch, self.workers = settings.FrameBatch(**batch or {}), workers
+        usual = SEARCH_EVERY if self.corpus.has_empty_footage else 0
+        self.search_every = usual if search_every is None else search_every
+        # In equal shares, or long footage without corners would choose the checkpoint.
+        share = -(-val_frames // len(validation))
+        self.validation_frames = [frame for spans in validation for frame in spread_frames(spans, share)]
+
+    def new_model(
+        self,
+        start: Model | None = None,
+        detector: Mapping[str, Any] | None = None,
+        refiner: Mapping[str, Any] | None = None,
+        refine: bool = True,
+        image_size: int | None = None,
+        pretrained: bool = True,
+    ) -> Model:
+        """A model for these classes, with the networks of `start` if it is given."""
+        frozen = self.batch.windows == 0
+        # A finder that does not learn must keep the scale that it knows.
+        usual_size = start.detector.image_size if start and frozen else self.corpus.image_size()
+        chosen = {
+            "finder": dict(detector or asdict(Pyramid())),
+            "refiner": asdict(settings.Refiner(**refiner or {})) if refine else None,
+            "image_size": image_size or usual_size,
+        }
+        arguments = chosen, self.corpus.classes, self.corpus.lengths(), pretrained
+        built = build_detector(*arguments) if start is None else carried_over(start.detector, *arguments)
+        if frozen:
+            built.finder.requires_grad_(False)
+        return Model(built)
+
+    def size_batch(self, device: torch.device) -> settings.FrameBatch:
+        """Fill in the sizes that were left open."""
+        batch, factor = self.batch, batch_factor(device)
+        batch.windows = factor * WINDOWS if batch.windows is None else batch.windows
+        batch.crops = batch.crops or factor * CROPS
+        return batch
+
+    def batches(self, detector: Detector, device: torch.device) -> Batches:
+        batch, refiner = self.size_batch(device), detector.refiner
+        crops = (0, 0) if refiner is None else (batch.crops or 0, refiner.crop_size)
+        shape = BatchShape(
+            batch.windows or 0, batch.window_size, detector.image_size, *crops, self.search_every
+        )
+        return Batches(self.corpus, shape, self.augmentation, self.seed)
+
+    def train_dataloader(self) -> DataLoader:
+        device = self.trainer.strategy.root_device
+        return DataLoader(
+            self.batches(self.trainer.lightning_module.get_submodule("detector"), device),  # type: ignore[arg-type]
+            batch_size=None,
+            sampler=StepSampler(self.trainer),
+            num_workers=loader_workers(self.trainer) if self.workers is None else self.workers,
+            worker_init_fn=one_opencv_thread,
+            pin_memory=device.type == "cuda",
+        )
+
+    def val_dataloader(self) -> DataLoader:
+        return DataLoader(self.validation_frames, batch_size=None, collate_fn=tuple)  # type: ignore[arg-type]
+
+
+class FinetuneDataModule(BaseDataModule):
+    """Clips of a model's features. The arguments are the keys of `finetune`."""
+
+    def __init__(
+        self,
+        data: Paths,
+        model: Model,
+        learn: str = settings.Finetune.learn,
+        batch: Mapping[str, Any] | None = None,
+        augment: Mapping[str, Any] | None = None,
+        crops: int = settings.Finetune.crops,
+        val_frames: int = settings.Finetune.val_frames,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(data, seed)
+        self.detector, self.frozen = model.detector, learn != "all"
+        self.batch, self.crops = settings.ClipBatch(**batch or {}), crops
+        training, validation = zip(
+            *(finetuning_spans(each, val_frames) for each in self.datasets), strict=True
+        )
+        self.motions = {kind.name: kind.motion for kind in self.detector.classes}
+        found = labelled_tracklets([span for spans in training for span in spans])
+        self.tracklets = [tracklet for tracklet in found if tracklet.class_name in self.motions]
+        if not self.tracklets:
+            root, names = self.datasets[0].root, ", ".join(self.motions)
+            raise InputError(f"{root} has no track of the model's classes ({names}); train on it first")
+        self._gather(training, augment)
+        self.validation_spans = [span for spans in validation for span in spans]
+        self.held_out: HeldOutTracks | None = None
+        self.features: dict[str, list[Clips]] = {}  # By motion.
+
+    def setup(self, stage: str) -> None:
+        if not self.features:
+            self.encode(self.trainer.strategy.root_device)
+
+    def encode(self, device: torch.device) -> None:
+        """Track the held-out sequences, and run the network's body once over every crop."""
+        heads = heads_of(self.detector.to(device).eval())
+        held_out = self.held_out or HeldOutTracks(self.detector, self.validation_spans)
+        samples = augmented_tracklets(
+            self.tracklets, self.crops, self.batch.frames, self.augmentation, self.seed
+        )
+        encoded = encode(samples, heads, self.detector.classes, self.augmentation, self.frozen)
+        for sample, clips in zip(samples, encoded, strict=True):
+            self.features.setdefault(self.motions[sample.class_name], []).append(clips)
+        self.held_out = held_out.encoded(heads, self.frozen)
+
+    def train_dataloader(self) -> DataLoader:
+        """Without workers: a batch is only sliced from memory, and would fill shared memory on its way."""
+        batches = ClipBatches(self.features, self.batch.clips, self.batch.frames, self.seed)
+        return DataLoader(batches, batch_size=None, sampler=StepSampler(self.trainer))
+
+    def val_dataloader(self) -> DataLoader:
+        """One batch, since the filter takes hardly longer over many tracks than over one."""
+        return DataLoader([self.held_out], batch_size=None)  # type: ignore[arg-type]
+
+
+def open_datasets(data: Paths) -> list[Dataset]:
+    return [Dataset.open(path) for path in ([data] if isinstance(data, str | Path) else data)]
+
+
+def one_opencv_thread(worker: int) -> None:
+    """Each worker would start a thread for every core."""
+    cv2.setNumThreads(1)

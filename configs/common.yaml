@@ -1,2 +1,0 @@
-# What every verb shares.
-out: ???  # the folder to write

@@ -1,0 +1,8 @@
+# @package _global_
+# The simulated drones of docs/figures/finetuning.md.
+minutes: 2
+noise_steps: 15
+batch: {clips: 12, frames: 150}
+crops: 13500
+val_frames: 2200
+photographs: 60

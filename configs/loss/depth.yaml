@@ -1,0 +1,2 @@
+# For finetune: the filter's depth error over clips.
+defaults: [depth_schema]

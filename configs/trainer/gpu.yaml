@@ -1,0 +1,4 @@
+# Fails where there is no GPU.
+defaults: [default, _self_]
+
+accelerator: cuda
