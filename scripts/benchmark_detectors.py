@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 from measuring import YOLO_SHAPE, milliseconds, stock_yolo
-from omegaconf import OmegaConf
 
 from bbtrain.commands.config import verb_settings
 from bbtrain.detectors.detector import BUILT_IN, build_detector

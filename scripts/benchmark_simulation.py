@@ -7,13 +7,11 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from typing import Any, cast
 
 import cv2
-from omegaconf import OmegaConf
 
-from bbtrain.commands.request import options
 from bbtrain.commands.config import verb_settings
+from bbtrain.commands.request import options
 from bbtrain.formats.h264 import write_h264
 from bbtrain.runtime.io.frames import open_frames
 from bbtrain.simulation.scene import Scene

@@ -19,7 +19,7 @@ def path(default: Any, help: str) -> Any:
     return _field(default, {"help": help, "is_path": True})
 
 
-def group(default: str, help: str, **schemas: type) -> Any:
+def group(default: str, help: str, /, **schemas: type) -> Any:
     """A Hydra config group, whose options in configs/ build on `schemas`."""
     return field(default_factory=dict, metadata={"help": help, "option": default, "schemas": schemas})
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import pytest
 import yaml
-from omegaconf import OmegaConf
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from omegaconf import OmegaConf
 
 from bbtrain.commands import inspect
 from bbtrain.commands.closing import command_line
@@ -19,10 +19,10 @@ from bbtrain.commands.config import Composer, resolved, settings_from
 from bbtrain.commands.help import heading
 from bbtrain.commands.overrides import split_values
 from bbtrain.commands.request import options, parse_request
-from bbtrain.settings.keys import REQUIRED, keys_of
-from bbtrain.settings.verbs import KEY_ALIASES, VERBS, all_keys
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.output import claimed_folder
+from bbtrain.settings.keys import REQUIRED, keys_of
+from bbtrain.settings.verbs import KEY_ALIASES, VERBS, all_keys
 
 POSES = "0 0 0 0 0 0 0 1\n1 1 0 0 0 0 0 1\n"
 AWKWARD_NAMES = ["a b", "a,b", "[a,b]", "a=b", "${a", r"a\${b}", "größe 无人机", "it's", "007", "1e3", "(a"]

@@ -6,7 +6,6 @@ import onnxruntime
 import pytest
 import yaml
 
-from bbtrain.settings.verbs import all_keys
 from bbtrain.detectors.detector import build_detector
 from bbtrain.detectors.model import Model, save_model
 from bbtrain.export.bundle import export_bundle
@@ -19,6 +18,7 @@ from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.tracking import engine
 from bbtrain.runtime.tracking.bundle import load_bundle
 from bbtrain.runtime.tracking.tracker import Tracker, TrackerSettings
+from bbtrain.settings.verbs import all_keys
 from support.markers import FISHEYE, DotFinder, camera_at, dot_detector, photograph
 from support.true_world import CLASSES
 

@@ -7,7 +7,7 @@ import yaml
 
 from bbtrain.datasets.augment import Augmentation
 from bbtrain.datasets.batches import Batches, BatchShape, Crops, Windows
-from bbtrain.datasets.corpus import Corpus, Span, merged_classes, training_spans
+from bbtrain.datasets.corpus import Corpus, merged_classes, training_spans
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.datasets.writer import DatasetWriter
 from bbtrain.detectors.detector import build_detector, carried_over
@@ -18,8 +18,8 @@ from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import ObjectClass, flat_cuboids
 from bbtrain.runtime.io.cuboid_table import Cuboids
-from bbtrain.training.hard_negatives import with_hard_negatives
 from bbtrain.training.datamodules import DetectorDataModule
+from bbtrain.training.hard_negatives import with_hard_negatives
 from support.drive import TINY
 
 SPOT = ObjectClass("spot")
@@ -177,7 +177,9 @@ def test_negatives_bring_no_class_and_no_more_than_their_share_of_validation(tmp
     for dataset in datasets:
         path = dataset.root / "dataset.yaml"
         stored = yaml.safe_load(path.read_text())
-        path.write_text(yaml.safe_dump(stored | {"splits": dict.fromkeys(("train", "val"), dataset.splits["train"])}))
+        path.write_text(
+            yaml.safe_dump(stored | {"splits": dict.fromkeys(("train", "val"), dataset.splits["train"])})
+        )
     data = DetectorDataModule([dataset.root for dataset in datasets], val_frames=4)
     corpus, frames = data.corpus, data.validation_frames
     assert corpus.classes == (SPOT,) and [len(each.labels_in(k)) for each, k in frames] == [1, 1, 0, 0]

@@ -62,7 +62,9 @@ def test_a_resumed_run_keeps_its_wandb_id(cli, drives, tmp_path, monkeypatch):
 def test_a_users_own_trainer_fits_both_modules(drives, tmp_path):
     def fit(module, data, *callbacks):
         quiet = {"logger": False, "enable_progress_bar": False, "default_root_dir": tmp_path}
-        trainer = Trainer(accelerator="cpu", max_steps=2, val_check_interval=2, callbacks=list(callbacks), **quiet)
+        trainer = Trainer(
+            accelerator="cpu", max_steps=2, val_check_interval=2, callbacks=list(callbacks), **quiet
+        )
         trainer.fit(module, data)
 
     data = bbtrain.DetectorDataModule(drives, batch={"window_size": 64, "crops": 4}, val_frames=2)
@@ -88,7 +90,9 @@ def test_python_trains_as_the_command_does_also_inside_a_hydra_program(cli, driv
     assert results == json.loads((tmp_path / "python/metrics.json").read_text())
     runs = (bbtrain.load_model(tmp_path / name).detector.state_dict() for name in ("command", "python"))
     torch.testing.assert_close(*runs, rtol=0, atol=0)
-    scores = bbtrain.evaluate(tmp_path / "python", drives, tmp_path / "scores", every=20, estimator="fixed_size")
+    scores = bbtrain.evaluate(
+        tmp_path / "python", drives, tmp_path / "scores", every=20, estimator="fixed_size"
+    )
     assert scores == json.loads((tmp_path / "scores/metrics.json").read_text())
     with pytest.raises(bbtrain.InputError, match="'minutes'"):
         bbtrain.train(drives, tmp_path / "typo", minuts=1)
@@ -116,7 +120,12 @@ def test_a_sweeps_job_may_use_several_processes(drives, tmp_path):
 
 @pytest.mark.parametrize(
     ("step", "devices", "expected"),
-    [((4, 2), 1, (2, 2, "SLURM")), ((2, 1), 2, (2, 1, "SLURM")), ((1, 1), 4, (4, 1, "Lightning")), (None, 1, (1, 1, "Lightning"))],
+    [
+        ((4, 2), 1, (2, 2, "SLURM")),
+        ((2, 1), 2, (2, 1, "SLURM")),
+        ((1, 1), 4, (4, 1, "Lightning")),
+        (None, 1, (1, 1, "Lightning")),
+    ],
 )
 def test_the_tasks_of_srun_are_the_processes_of_one_run(monkeypatch, step, devices, expected):
     monkeypatch.setattr(os, "environ", {"SLURM_NTASKS": str(step[0] if step else 2)})

@@ -13,9 +13,9 @@ from bbtrain.datasets.corpus import spread_frames, training_spans
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.detectors.model import load_model
 from bbtrain.evaluation.detection import score_detections
+from bbtrain.training.callbacks import learning_rate_factor
 from bbtrain.training.modules import DetectorModule
 from bbtrain.training.muon import Muon, whitening
-from bbtrain.training.callbacks import learning_rate_factor
 from support.drive import TINY
 from support.interruption import interrupt_at_step
 
@@ -191,7 +191,10 @@ def test_muon_keeps_a_norm_from_growing_without_bound():
     def growth(**limit):
         generator = torch.Generator().manual_seed(0)
         weight = torch.nn.Parameter(torch.randn(16, 16, generator=generator))
-        first, optimizer = weight.norm().item(), Muon([{"params": [weight], "lr": 0.1, "orthogonal": True}], **limit)
+        first, optimizer = (
+            weight.norm().item(),
+            Muon([{"params": [weight], "lr": 0.1, "orthogonal": True}], **limit),
+        )
         for _ in range(300):
             weight.grad = torch.randn(16, 16, generator=generator)
             optimizer.step()

@@ -38,7 +38,9 @@ def test_an_unknown_mode_is_refused(tmp_path):
         ({"WANDB_SWEEP_ID": "abc"}, None, "online"),
     ],
 )
-def test_the_key_beats_the_environment_which_beats_the_default(tmp_path, monkeypatch, environment, given, expected):
+def test_the_key_beats_the_environment_which_beats_the_default(
+    tmp_path, monkeypatch, environment, given, expected
+):
     monkeypatch.delenv("WANDB_MODE", raising=False)
     for name, value in environment.items():
         monkeypatch.setenv(name, value)
