@@ -18,7 +18,7 @@ RESET_SIZE = 0.1  # What the bearing-angle method's authors put in place of a ne
 
 
 class FixedSize(MetricFilter):
-    """Smooths c + ℓ T with ℓ held at the guess. Its depth_sigma owns up to the guess's spread."""
+    """Smooths c + ℓ T with ℓ held at the guess. Its depth_sigma includes the guess's spread."""
 
     name = "fixed_size"
     defaults: ClassVar = {
@@ -52,9 +52,9 @@ class FixedSize(MetricFilter):
     def read(self, state: State) -> Estimate:
         estimate, held = super().read(state), MetricState(*state)
         spread = held.guessed_spread
-        doubt = outer((estimate.position - held.camera_position) * spread[:, None])
+        from_guess = outer((estimate.position - held.camera_position) * spread[:, None])
         return estimate._replace(
-            position_covariance=estimate.position_covariance + doubt,
+            position_covariance=estimate.position_covariance + from_guess,
             depth_sigma=(estimate.depth_sigma.square() + (estimate.depth * spread).square()).sqrt(),
             size_spread=spread,
             observable=spread < 0,
@@ -79,7 +79,7 @@ class BearingOnly(MetricFilter):
         noise = _sideways_variance(mean, measurement, self.setting("bearing_sigma")) * across + along
         yield Observation(apply(across, measurement.camera_position), noise, weight=across)
 
-    def settle(self, mean: Tensor, measurement: Measurement) -> Tensor:
+    def constrain(self, mean: Tensor, measurement: Measurement) -> Tensor:
         size = magnitude(mean[:, :3] - measurement.camera_position) / magnitude(measurement.position)
         return torch.cat([mean[:, :-1], size[:, None]], -1)
 
@@ -107,15 +107,17 @@ class BearingAngle(MetricFilter):
         return torch.cat([mean[:, :-1], width[:, None]], -1), *rest
 
     def observations(self, mean: Tensor, measurement: Measurement) -> Iterator[Observation]:
-        reach = magnitude(measurement.position)[:, None]
-        bearing = measurement.position / reach
-        angle = apparent_width(measurement.position, measurement.rotation, measurement.sides)[:, None] / reach
+        distance = magnitude(measurement.position)[:, None]
+        bearing = measurement.position / distance
+        angle = (
+            apparent_width(measurement.position, measurement.rotation, measurement.sides)[:, None] / distance
+        )
         weight = angle[:, None] * identity(3, mean)
         shape = (angle.square()[:, None] + 1e-12) * identity(3, mean) + outer(bearing)
         noise = _sideways_variance(mean, measurement, self.setting("bearing_sigma")) * shape
         yield Observation(angle * measurement.camera_position, noise, weight=weight, by_size=-bearing)
 
-    def settle(self, mean: Tensor, measurement: Measurement) -> Tensor:
+    def constrain(self, mean: Tensor, measurement: Measurement) -> Tensor:
         size = mean[:, -1:]
         return torch.cat([mean[:, :-1], torch.where(size < 0, torch.full_like(size, RESET_SIZE), size)], -1)
 

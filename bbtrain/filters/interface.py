@@ -32,11 +32,16 @@ class Measurement(NamedTuple):
     rotation: Float[Tensor, "*batch 3 3"]  # world_from_object
     sides: Float[Tensor, "*batch 3"]  # In lengths.
     covariance: Float[Tensor, "*batch 6 6"]  # Of the position, then of a small rotation on the left.
-    misfit: Float[Tensor, "*batch"]  # The lift's chi-square per degree of freedom.
+    misfit: Float[Tensor, "*batch"]  # `reduced_chi2`, by the name that the constructor and bundles use.
+
+    @property
+    def reduced_chi2(self) -> Float[Tensor, "*batch"]:
+        """The lift's chi-square per degree of freedom."""
+        return self.misfit
 
 
 class Estimate(NamedTuple):
-    """What an estimator believes of each track, in world axes."""
+    """The estimated state of each track, in world axes."""
 
     position: Float[Tensor, "*batch 3"]
     velocity: Float[Tensor, "*batch 3"]
@@ -73,7 +78,7 @@ def measure(
         rotation=turn @ lifted.rotation,
         sides=sides / sides[..., :1],
         covariance=turn_both @ lifted.covariance @ turn_both.transpose(-1, -2),
-        misfit=lifted.misfit,
+        misfit=lifted.reduced_chi2,
     )
 
 
@@ -89,7 +94,7 @@ def is_observable(spread: Float[Tensor, " batch"], guessed_spread: Float[Tensor,
 
 
 class Estimator(nn.Module, ABC):
-    """A filter without memory of its own: `start` makes a state, `step` advances it, `read` reports it.
+    """A stateless filter: `start` makes a state, `step` advances it, `read` reports it.
 
     A subclass lists its noise settings for each motion in `defaults`. They are positive, and are kept
     as logarithms in parameters, so that gradient descent can fit them.

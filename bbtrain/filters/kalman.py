@@ -1,4 +1,4 @@
-"""The Kalman filter's two halves, for any leading dimensions, in operators that ONNX has in float64."""
+"""Kalman prediction and update, for any leading dimensions, in operators that ONNX has in float64."""
 
 from typing import NamedTuple
 
@@ -81,7 +81,7 @@ def innovate(
 def correct(belief: Gaussian, innovation: Innovation, gain: Float[Tensor, "*batch n m"]) -> Gaussian:
     """Joseph's update, which is right for any gain, multiplied out: P − K H P − P Hᵀ Kᵀ + K S Kᵀ."""
     change = (gain @ innovation.covariance - 2 * innovation.cross_covariance) @ gain.transpose(-1, -2)
-    lopsided = belief.covariance + change
+    unsymmetric = belief.covariance + change
     return Gaussian(
-        belief.mean + apply(gain, innovation.residual), (lopsided + lopsided.transpose(-1, -2)) / 2
+        belief.mean + apply(gain, innovation.residual), (unsymmetric + unsymmetric.transpose(-1, -2)) / 2
     )

@@ -38,8 +38,8 @@ class MetricFilter(Estimator):
     def observations(self, mean: Float[Tensor, "batch n"], measurement: Measurement) -> Iterator[Observation]:
         """The measurement equations, in blocks with independent noise."""
 
-    def settle(self, mean: Float[Tensor, "batch n"], measurement: Measurement) -> Float[Tensor, "batch n"]:
-        """Amend the mean after an update."""
+    def constrain(self, mean: Float[Tensor, "batch n"], measurement: Measurement) -> Float[Tensor, "batch n"]:
+        """Constrain the mean after an update."""
         return mean
 
     def start_covariance(self, measurement: Measurement, size: Tensor) -> Float[Tensor, "batch n n"]:
@@ -56,14 +56,8 @@ class MetricFilter(Estimator):
         position = measurement.camera_position + size[:, None] * measurement.position
         mean = torch.cat([position, *[torch.zeros_like(position)] * (self.order - 1), size[:, None]], -1)
         covariance = self.start_covariance(measurement, size)
-        return (
-            mean,
-            covariance,
-            measurement.rotation,
-            measurement.sides,
-            measurement.camera_position,
-            size_spread,
-        )
+        carried = measurement.rotation, measurement.sides, measurement.camera_position, size_spread
+        return mean, covariance, *carried
 
     def step(self, state: State, measurement: Measurement) -> State:
         last, dt = MetricState(*state), measurement.dt
@@ -71,12 +65,8 @@ class MetricFilter(Estimator):
         belief = prior
         for observation in self.observations(prior.mean, measurement):
             belief = update(belief, observation)
-        updated = (
-            self.settle(belief.mean, measurement),
-            belief.covariance,
-            measurement.rotation,
-            measurement.sides,
-        )
+        mean = self.constrain(belief.mean, measurement)
+        updated = mean, belief.covariance, measurement.rotation, measurement.sides
         kept = where_seen(measurement.seen, updated, (*prior, last.rotation, last.sides))
         return *kept, measurement.camera_position, last.guessed_spread
 
@@ -85,9 +75,8 @@ class MetricFilter(Estimator):
         offset, size = mean[:, :3] - camera_position, mean[:, -1].abs().clamp(min=SMALLEST_SIZE)
         depth, normalised = magnitude(offset), offset / size[:, None]
         spread = (covariance[:, -1, -1] + 1e-24).sqrt() / size
-        jacobian = (self.selector(0, mean) - normalised[:, :, None] * self.size_selector(mean)) / size[
-            :, None, None
-        ]
+        jacobian = self.selector(0, mean) - normalised[:, :, None] * identity(3 * self.order + 1, mean)[-1:]
+        jacobian = jacobian / size[:, None, None]
         return Estimate(
             position=mean[:, :3],
             velocity=mean[:, 3:6],
@@ -106,6 +95,3 @@ class MetricFilter(Estimator):
     def selector(self, derivative: int, like: Tensor) -> Float[Tensor, "3 n"]:
         """The rows of the identity that pick position (0), velocity (1) or acceleration (2)."""
         return identity(3 * self.order + 1, like)[3 * derivative : 3 * derivative + 3]
-
-    def size_selector(self, like: Tensor) -> Float[Tensor, "1 n"]:
-        return identity(3 * self.order + 1, like)[-1:]

@@ -48,8 +48,8 @@ def update(belief: Gaussian, observation: Observation) -> Gaussian:
     spread = times_h(cross.transpose(0, 1)) + _batch_last(observation.noise)
     gain = _product(_batch_last(inverse3(_batch_first(spread))), cross)  # Transposed, as `cross` is.
     residual = _batch_last(observation.observed)[:, None] - times_h(mean[:, None])
-    lopsided = _product(_product(spread, gain, -2 * cross).transpose(0, 1), gain, covariance)
-    symmetric = (lopsided + lopsided.transpose(0, 1)) * 0.5
+    unsymmetric = _product(_product(spread, gain, -2 * cross).transpose(0, 1), gain, covariance)
+    symmetric = (unsymmetric + unsymmetric.transpose(0, 1)) * 0.5
     return Gaussian(_batch_first(mean + (gain * residual).sum(0)), _batch_first(symmetric))
 
 

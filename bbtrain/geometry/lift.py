@@ -1,4 +1,4 @@
-"""The lift: from a cuboid's corners in an image to its attitude and normalised position."""
+"""The lift: a differentiable PnP, from a cuboid's corners to its attitude and normalised position."""
 
 from typing import NamedTuple
 
@@ -6,16 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from bbtrain.geometry.algebra import (
-    cross,
-    det2,
-    identity,
-    inverse2,
-    inverse3,
-    inverse6,
-    normalise,
-    small_rotation,
-)
+from bbtrain.geometry.algebra import cross, det2, identity, inverse2, inverse6, normalise, small_rotation
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
 
@@ -30,8 +21,12 @@ class Lifted(NamedTuple):
     position: Float[Tensor, "*batch 3"]
     # Of the position, then of a small rotation vector applied on the left.
     covariance: Float[Tensor, "*batch 6 6"]
-    # Chi-square per degree of freedom: about 1 if the corners are as noisy as they were said to be.
-    misfit: Float[Tensor, "*batch"]
+    misfit: Float[Tensor, "*batch"]  # `reduced_chi2`, by the name that the constructor and bundles use.
+
+    @property
+    def reduced_chi2(self) -> Float[Tensor, "*batch"]:
+        """Chi-square per degree of freedom: about 1 if the corners are as noisy as their sigmas say."""
+        return self.misfit
 
 
 def lift_pixels(
@@ -49,46 +44,35 @@ def lift(
     weights: Float[Tensor, "*batch 8 2 3"],
     sides: Float[Tensor, "*batch 3"],
 ) -> Lifted:
-    """The most likely pose behind `Camera.sightings` of the corners. Only the sides' ratios count."""
+    """The maximum-likelihood pose, from the corners' rays and weights as `Camera.sightings` gives them.
+
+    Only the sides' ratios count.
+    """
     sides = sides / sides[..., :1]
-    points = _object_corners(sides)
+    points = sides.new_tensor(UNIT_CORNERS.tolist()) * sides[..., None, :]
     rotation, position = _weak_perspective(rays, sides)
     for _ in range(GAUSS_NEWTON_STEPS):
         arms = points @ rotation.transpose(-1, -2)
         residual, jacobian = _linearise(arms, position, weights)
-        # The ridge keeps corners that fix nothing, such as eight equal ones, finite.
+        # The ridge keeps the result finite for degenerate corners, such as eight equal ones.
         ridge = identity(6, rays) * 1e-12
         information = jacobian.transpose(-1, -2) @ jacobian
         covariance = inverse6(information + ridge * (1 + information))
         step = -covariance @ (jacobian.transpose(-1, -2) @ residual)
         shift, turn = step[..., :3, 0], step[..., 3:, 0]
         # A step shorter than the range cannot carry the object through the camera.
-        reach = (shift * shift).sum(-1, keepdim=True) / (position * position).sum(-1, keepdim=True)
-        position, rotation = position + shift / (1 + 2 * reach).sqrt(), small_rotation(turn) @ rotation
-    left = (residual + jacobian @ step)[..., 0]
+        relative_step = (shift * shift).sum(-1, keepdim=True) / (position * position).sum(-1, keepdim=True)
+        position = position + shift / (1 + 2 * relative_step).sqrt()
+        rotation = small_rotation(turn) @ rotation
+    remaining = (residual + jacobian @ step)[..., 0]
     covariance = (covariance + covariance.transpose(-1, -2)) / 2
-    return Lifted(rotation, position, covariance, (left * left).sum(-1) / DEGREES_OF_FREEDOM)
-
-
-def position_given_attitude(
-    rays: Float[Tensor, "*batch 8 3"], rotation: Float[Tensor, "*batch 3 3"], sides: Float[Tensor, "*batch 3"]
-) -> Float[Tensor, "*batch 3"]:
-    """The paper's Lemma 1: the normalised position, by linear least squares, when the attitude is known."""
-    arms = _object_corners(sides / sides[..., :1]) @ rotation.transpose(-1, -2)
-    eye = identity(3, rays)
-    flatten = eye - (rays / rays[..., 2:])[..., None] * eye[2]
-    normal = flatten.transpose(-1, -2) @ flatten
-    return -(inverse3(normal.sum(-3)) @ (normal @ arms[..., None]).sum(-3))[..., 0]
-
-
-def _object_corners(sides: Float[Tensor, "*batch 3"]) -> Float[Tensor, "*batch 8 3"]:
-    return sides.new_tensor(UNIT_CORNERS.tolist()) * sides[..., None, :]
+    return Lifted(rotation, position, covariance, (remaining * remaining).sum(-1) / DEGREES_OF_FREEDOM)
 
 
 def _weak_perspective(
     rays: Float[Tensor, "*batch 8 3"], sides: Float[Tensor, "*batch 3"]
 ) -> tuple[Float[Tensor, "*batch 3 3"], Float[Tensor, "*batch 3"]]:
-    """Seen along its own mean ray, a cuboid is nearly two rows of its rotation over its range."""
+    """A first pose. Along its mean ray, a cuboid projects as two rows of its rotation over its range."""
     forward = normalise(rays.sum(-2))
     # The camera's x axis after the shortest turn from its z axis to that ray.
     x, y, z = forward[..., :1], forward[..., 1:2], forward[..., 2:]
@@ -114,7 +98,7 @@ def _linearise(
     position: Float[Tensor, "*batch 3"],
     weights: Float[Tensor, "*batch 8 2 3"],
 ) -> tuple[Float[Tensor, "*batch 16 1"], Float[Tensor, "*batch 16 6"]]:
-    """The corners' misses in standard deviations, and how they change with position and rotation."""
+    """The corners' residuals in standard deviations, and their Jacobian by position and rotation."""
     points = (arms + position[..., None, :])[..., None, :]
     distance = (points * points).sum(-1, keepdim=True).sqrt()
     directions = points / distance

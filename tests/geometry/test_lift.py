@@ -4,8 +4,9 @@ import pytest
 import torch
 from scipy.spatial.transform import Rotation
 
+from bbtrain.filters.interface import measure
 from bbtrain.geometry import algebra
-from bbtrain.geometry.lift import lift_pixels, position_given_attitude
+from bbtrain.geometry.lift import lift_pixels
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
 
@@ -47,7 +48,7 @@ def test_noisy_corners_give_opencvs_pose():
         np.testing.assert_allclose(found.rotation[k], cv2.Rodrigues(turn)[0], atol=1e-3)
 
 
-def test_the_covariance_and_the_misfit_are_honest():
+def test_the_covariance_and_the_chi_square_are_calibrated():
     rotation, position, pixels = scene(2000, 5, 10)
     rng = np.random.default_rng(2)
     sigma = rng.uniform(0.2, 1.5, pixels.shape)
@@ -55,7 +56,22 @@ def test_the_covariance_and_the_misfit_are_honest():
     turn = Rotation.from_matrix(found.rotation.numpy() @ rotation.swapaxes(1, 2)).as_rotvec()
     error = np.c_[found.position.numpy() - position, turn][..., None]
     assert (error * np.linalg.solve(found.covariance, error)).sum(1).mean() == pytest.approx(6, rel=0.06)
-    assert found.misfit.mean() == pytest.approx(1, rel=0.05)
+    assert found.reduced_chi2.mean() == pytest.approx(1, rel=0.05)
+
+
+def test_the_reduced_chi_square_keeps_its_released_name():
+    found = lifted(scene(1, 3, 5)[2], torch.ones(1, 8, 2))._replace(misfit=torch.tensor([3.0]))
+    measured = measure(found, torch.ones(1, 3), torch.eye(4)[None], torch.zeros(1), torch.tensor([True]))
+    assert found.misfit == found.reduced_chi2 == measured.misfit == measured.reduced_chi2 == 3
+
+
+def position_given_attitude(rays, rotation, sides):
+    """The paper's Lemma 1: the normalised position, by linear least squares, when the attitude is known."""
+    arms = torch.tensor(UNIT_CORNERS) * sides / sides[0] @ rotation.mT
+    eye = algebra.identity(3, rays)
+    flatten = eye - (rays / rays[..., 2:])[..., None] * eye[2]
+    normal = flatten.mT @ flatten
+    return -(algebra.inverse3(normal.sum(-3)) @ (normal @ arms[..., None]).sum(-3))[..., 0]
 
 
 def test_lemma_one_recovers_the_position():

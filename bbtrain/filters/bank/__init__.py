@@ -1,1 +1,1 @@
-"""The size bank: Kalman filters in the object's own units, one for each size and kind of motion."""
+"""The size bank: a Kalman filter for each hypothesis about the object's size and its motion mode."""

@@ -1,8 +1,8 @@
 """Whether a multicopter's motion says anything about its size.
 
-It does when the relative acceleration has a part across the thrust. The tilt is no witness to that, as a
-detector's tilt error wanders as widely as gentle flight does. The relative path is: fit a parabola to its
-last second or so, and test the bend against the most that the detector's errors could have drawn.
+It does when the relative acceleration has a part across the thrust. The measured tilt cannot show that, as
+its error drifts as much as the tilt of gentle flight. So a parabola is fitted to the last second or so of the
+relative path, and a chi-square test compares its curvature with what the detector's errors could cause.
 """
 
 from typing import NamedTuple
@@ -11,18 +11,18 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from bbtrain.filters.bank.sighting import Sighting
+from bbtrain.filters.bank.measurement import BankMeasurement
 from bbtrain.filters.kalman import outer, quadratic_form, smoothstep
 from bbtrain.geometry.algebra import identity, inverse3
 
 MEMORY = 1.0  # Seconds.
-# The share of a drift's variance that looks like a bend, per second of the fit's mean age.
-BEND_OF_DRIFT = 0.1
-DOUBTFUL, CERTAIN = 10.0, 35.0  # Chi-square of three degrees of freedom.
+# The share of a drift's variance that looks like curvature, per second of the fit's mean age.
+CURVATURE_OF_DRIFT = 0.1
+CHI2_STRAIGHT, CHI2_CURVED = 10.0, 35.0  # Of three degrees of freedom.
 
 
 class PathFit(NamedTuple):
-    """Fading normal equations of a parabola in age, for the position and the camera's height."""
+    """Normal equations, with exponential forgetting, of parabolas in position and in the camera's height."""
 
     normal: Float[Tensor, "batch 3 3"]
     moments: Float[Tensor, "batch 3 4"]
@@ -51,19 +51,24 @@ def extend(
 
 
 def excitation(
-    fit: PathFit, sighting: Sighting, inverse_size: Float[Tensor, " batch"], coherent_drift: Tensor
-) -> Float[Tensor, "batch kinds"]:
-    """From 0, when the path may well be straight, to 1, when it surely bends."""
+    fit: PathFit, observed: BankMeasurement, inverse_size: Float[Tensor, " batch"], coherent_drift: Tensor
+) -> Float[Tensor, "batch modes"]:
+    """From 0, when the path may well be straight, to 1, when it surely curves."""
     eye = identity(3, inverse_size)
     count = fit.normal[:, :1, :1] + 1e-6
     last_row = inverse3(fit.normal + 1e-6 * eye)[:, 2:]
-    bend = last_row @ fit.moments / (last_row[:, :, 2:] * count).sqrt()
-    # Whichever kind is right, the drift to beat is the roughest kind's.
-    drift = sighting.drift[:, -1, 0]
-    drift = drift @ drift + sighting.coherent[:, None, None] * coherent_drift.square() * eye
-    errors = BEND_OF_DRIFT * fit.normal[:, :1, 1:2] / count * drift
-    # A vertical bend lies along the thrust, and counts only as far as the camera made it.
-    vertical, by_camera = bend[:, :, 2:3].square(), (bend[:, :, 3:] * inverse_size[:, None, None]).square()
-    errors = errors + outer(eye[2]) * vertical.square() / (4 * CERTAIN * by_camera + 1e-3 * vertical + 1e-18)
-    errors = errors[:, None] + 2 * sighting.white[:, :, 0] / count[:, None]
-    return smoothstep(quadratic_form(inverse3(errors), bend[:, :, :3]), DOUBTFUL, CERTAIN)
+    curvature = last_row @ fit.moments / (last_row[:, :, 2:] * count).sqrt()
+    # Every mode is tested against the drift of the last, noisiest one.
+    drift = observed.drift[:, -1, 0]
+    drift = drift @ drift + observed.correlated[:, None, None] * coherent_drift.square() * eye
+    errors = CURVATURE_OF_DRIFT * fit.normal[:, :1, 1:2] / count * drift
+    # Vertical curvature lies along the thrust, so it counts only as far as the camera's motion caused it.
+    vertical, by_camera = (
+        curvature[:, :, 2:3].square(),
+        (curvature[:, :, 3:] * inverse_size[:, None, None]).square(),
+    )
+    errors = errors + outer(eye[2]) * vertical.square() / (
+        4 * CHI2_CURVED * by_camera + 1e-3 * vertical + 1e-18
+    )
+    errors = errors[:, None] + 2 * observed.white[:, :, 0] / count[:, None]
+    return smoothstep(quadratic_form(inverse3(errors), curvature[:, :, :3]), CHI2_STRAIGHT, CHI2_CURVED)

@@ -1,4 +1,4 @@
-"""What the bank needs to know of a way of moving, and the part of the state that all ways share."""
+"""The interface of the bank's motion models, and the part of the state that they share."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -8,8 +8,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from bbtrain.filters.bank.ladder import Ladder, Members
-from bbtrain.filters.bank.sighting import Noise, Sighting
+from bbtrain.filters.bank.measurement import BankMeasurement, Noise
+from bbtrain.filters.bank.size_grid import PerFilter, SizeGrid
 from bbtrain.filters.interface import Setting
 from bbtrain.filters.kalman import Gaussian
 
@@ -24,14 +24,14 @@ class Interval(NamedTuple):
     travel: Float[Tensor, "batch 3"]
 
 
-class Motion(nn.Module, ABC):
-    """A bank's members are [batch, kinds, sizes]; a motion defines the kinds."""
+class MotionModel(nn.Module, ABC):
+    """A bank's filters are laid out as [batch, modes, sizes]; a motion model defines the modes."""
 
     defaults: ClassVar[Mapping[str, Setting]]
     states: ClassVar[int]
-    driven: ClassVar[slice]  # The states that process noise enters.
-    level_range: ClassVar[tuple[float, float]]  # How far the logarithm of that noise may adapt.
-    ladder: ClassVar[Ladder]
+    noise_states: ClassVar[slice]  # The states that process noise enters.
+    log_scale_range: ClassVar[tuple[float, float]]  # How far the logarithm of that noise may adapt.
+    grid: ClassVar[SizeGrid]
     eye: Tensor
 
     def __init__(self) -> None:
@@ -51,41 +51,43 @@ class Motion(nn.Module, ABC):
         """The object's own unit of length: a mean of its sides, in whatever order they come."""
 
     @abstractmethod
-    def start(self, mean: Tensor, sighting: Sighting, noise: Noise) -> Gaussian:
+    def start(self, mean: Tensor, observed: BankMeasurement, noise: Noise) -> Gaussian:
         """Fill in the mean and covariance of every state but position, inverse size and drift."""
 
     @abstractmethod
     def transition(
-        self, interval: Interval, sighting: Sighting, noise: Noise
-    ) -> Float[Tensor, "batch #kinds 1 n n"]:
-        """The state's change over an interval."""
+        self, interval: Interval, observed: BankMeasurement, noise: Noise
+    ) -> Float[Tensor, "batch #modes 1 n n"]:
+        """The state transition matrix F."""
 
     @abstractmethod
     def process_noise(
         self,
         dt: Tensor,
-        level: Float[Tensor, "batch kinds sizes 3"],
+        scale: Float[Tensor, "batch modes sizes 3"],
         lost: Tensor,
-        sighting: Sighting,
+        observed: BankMeasurement,
         noise: Noise,
-    ) -> Float[Tensor, "batch kinds sizes n n"]:
-        """What an interval adds to the covariance. Where `lost` is 1, the rates are unknown again."""
+    ) -> Float[Tensor, "batch modes sizes n n"]:
+        """The process noise Q, scaled by `scale`. Where `lost` is 1, the rates become unknown again."""
 
     @abstractmethod
-    def coast(self, interval: Interval) -> Float[Tensor, "batch #kinds 1 3 n"]:
-        """The rows that carry the position through an interval without a detection."""
+    def coast(self, interval: Interval) -> Float[Tensor, "batch #modes 1 3 n"]:
+        """The position's rows of F, for an interval without a detection."""
 
     @abstractmethod
-    def coast_variance(self, dt: Tensor, level: Tensor, noise: Noise) -> Float[Tensor, "batch kinds sizes 3"]:
+    def coast_variance(self, dt: Tensor, scale: Tensor, noise: Noise) -> Float[Tensor, "batch modes sizes 3"]:
         """What such an interval adds to the position's variance."""
 
     @abstractmethod
     def rates(self, mean: Tensor, dt: Tensor, camera_velocity: Tensor) -> tuple[Tensor, Tensor]:
-        """Each member's velocity and acceleration in the world, in its own unit, `dt` after its mean."""
+        """Each filter's velocity and acceleration in the world, in its own unit, `dt` after its mean."""
 
-    def votes(self, evidence: Members, log_sizes: Members, guess: Tensor, spread: Tensor) -> Members:
-        """Each member's log weight."""
-        return self.ladder.votes_by_likelihood(evidence)
+    def log_weights(
+        self, evidence: PerFilter, log_sizes: PerFilter, guess: Tensor, spread: Tensor
+    ) -> PerFilter:
+        """Each filter's log weight, up to a constant."""
+        return self.grid.log_weights_by_likelihood(evidence)
 
 
 def combine(weights: Float[Tensor, "batch count"], basis: Float[Tensor, "count rows n"]) -> Tensor:

@@ -5,19 +5,27 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from bbtrain.filters.bank.ladder import Ladder, Members
-from bbtrain.filters.bank.motion import DRIFT, INVERSE_SIZE, POSITION, VELOCITY, Interval, Motion, combine
-from bbtrain.filters.bank.sighting import Noise, Sighting
+from bbtrain.filters.bank.measurement import BankMeasurement, Noise
+from bbtrain.filters.bank.motion import (
+    DRIFT,
+    INVERSE_SIZE,
+    POSITION,
+    VELOCITY,
+    Interval,
+    MotionModel,
+    combine,
+)
+from bbtrain.filters.bank.size_grid import PerFilter, SizeGrid
 from bbtrain.filters.interface import GRAVITY
 from bbtrain.filters.kalman import Gaussian, Innovation, apply, innovate, magnitude, outer
 from bbtrain.geometry.algebra import identity
 
 ACCELERATION, DRAG, TILT_BIAS, TILT_DRIFT = slice(10, 13), slice(13, 14), slice(14, 16), slice(16, 18)
-LEAST_THRUST = 0.3  # Of the weight. The thrust's direction is not linearised about less.
+MIN_THRUST = 0.3  # Of the weight. The thrust's direction is not linearised about less.
 
 
-class Multicopter(Motion):
-    """Three kinds of member, for a detector whose errors are fresh in each frame, drift, or are rough."""
+class Multicopter(MotionModel):
+    """Three modes, by the detector's errors: white, slowly drifting, or large."""
 
     defaults: ClassVar = {
         "prior": (0.75, 0.15, 0.1),
@@ -44,10 +52,10 @@ class Multicopter(Motion):
         "adaptation": 4.0,
         "size_floor": (0.035, 0.06, 0.08),
     }
-    states, driven, level_range = 18, ACCELERATION, (-5.0, 9.0)
-    ladder = Ladder(rungs=5, step=1.0, width=0.45)
-    changes: Tensor
-    jerk_shapes: Tensor
+    states, noise_states, log_scale_range = 18, ACCELERATION, (-5.0, 9.0)
+    grid = SizeGrid(points=5, step=1.0, width=0.45)
+    transition_basis: Tensor
+    jerk_basis: Tensor
     axes: Tensor
 
     def __init__(self) -> None:
@@ -55,14 +63,20 @@ class Multicopter(Motion):
         link, chain = self.link, (ACCELERATION, VELOCITY, POSITION)
         drifts = link(DRIFT, DRIFT) + link(TILT_DRIFT, TILT_DRIFT)
         integrate = link(POSITION, VELOCITY) + link(VELOCITY, ACCELERATION)
-        changes = [self.eye - drifts, integrate, integrate @ integrate / 2, *self.camera_links(), drifts]
+        transition_basis = [
+            self.eye - drifts,
+            integrate,
+            integrate @ integrate / 2,
+            *self.camera_links(),
+            drifts,
+        ]
         # White jerk, integrated i and j times, adds dt^(i+j+1) / (i! j! (i+j+1)) to their covariance.
-        jerk_shapes = torch.zeros(5, self.states, self.states, dtype=torch.float64)
+        jerk_basis = torch.zeros(5, self.states, self.states, dtype=torch.float64)
         for i, row in enumerate(chain):
             for j, column in enumerate(chain):
-                jerk_shapes[i + j] += link(row, column) / (max(i, 1) * max(j, 1) * (i + j + 1))
-        self.register_buffer("changes", torch.stack(changes), persistent=False)
-        self.register_buffer("jerk_shapes", jerk_shapes, persistent=False)
+                jerk_basis[i + j] += link(row, column) / (max(i, 1) * max(j, 1) * (i + j + 1))
+        self.register_buffer("transition_basis", torch.stack(transition_basis), persistent=False)
+        self.register_buffer("jerk_basis", jerk_basis, persistent=False)
         self.register_buffer(
             "axes", self.eye[POSITION] + self.eye[VELOCITY] + self.eye[ACCELERATION], persistent=False
         )
@@ -71,8 +85,8 @@ class Multicopter(Motion):
         # The root mean square: a flat airframe's height is too poorly seen to count as much as its span.
         return (sides.square().mean(-1, keepdim=True) + 1e-18).sqrt()
 
-    def start(self, mean: Tensor, sighting: Sighting, noise: Noise) -> Gaussian:
-        lean = (sighting.rotation[:, :, 2] - identity(3, mean)[2])[:, None, None]
+    def start(self, mean: Tensor, observed: BankMeasurement, noise: Noise) -> Gaussian:
+        lean = (observed.rotation[:, :, 2] - identity(3, mean)[2])[:, None, None]
         mean = (
             mean
             + GRAVITY * mean[..., INVERSE_SIZE] * lean @ self.eye[ACCELERATION]
@@ -86,48 +100,48 @@ class Multicopter(Motion):
         )
         return Gaussian(mean, covariance)
 
-    def transition(self, interval: Interval, sighting: Sighting, noise: Noise) -> Tensor:
+    def transition(self, interval: Interval, observed: BankMeasurement, noise: Noise) -> Tensor:
         kept = (-interval.dt[:, None] / noise["drift_time"]).exp()
-        return combine(torch.cat([_kinematic_weights(interval), kept], -1), self.changes)
+        return combine(torch.cat([_kinematic_weights(interval), kept], -1), self.transition_basis)
 
     def process_noise(
-        self, dt: Tensor, level: Tensor, lost: Tensor, sighting: Sighting, noise: Noise
+        self, dt: Tensor, scale: Tensor, lost: Tensor, observed: BankMeasurement, noise: Noise
     ) -> Tensor:
         powers = dt[:, None] ** dt.new_tensor([1.0, 2, 3, 4, 5])
-        jerk = combine(noise["jerk"].square() * powers, self.jerk_shapes)
+        jerk = combine(noise["jerk"].square() * powers, self.jerk_basis)
         renewed = 1 - (-2 * dt / noise["drift_time"]).exp()
-        others = torch.stack([self.changes[-1], self._unknown_rates(noise)])
+        others = torch.stack([self.transition_basis[-1], self._unknown_rates(noise)])
         return torch.addcmul(
-            combine(torch.stack([renewed, lost], -1), others), jerk, (level @ self.axes)[..., None]
+            combine(torch.stack([renewed, lost], -1), others), jerk, (scale @ self.axes)[..., None]
         )
 
     def coast(self, interval: Interval) -> Tensor:
-        return combine(_kinematic_weights(interval), self.changes[:-1, POSITION])
+        return combine(_kinematic_weights(interval), self.transition_basis[:-1, POSITION])
 
-    def coast_variance(self, dt: Tensor, level: Tensor, noise: Noise) -> Tensor:
-        return (noise["jerk"].square() * dt**5 / 20)[:, None, None, None] * level
+    def coast_variance(self, dt: Tensor, scale: Tensor, noise: Noise) -> Tensor:
+        return (noise["jerk"].square() * dt**5 / 20)[:, None, None, None] * scale
 
     def rates(self, mean: Tensor, dt: Tensor, camera_velocity: Tensor) -> tuple[Tensor, Tensor]:
-        return mean[..., VELOCITY] + dt[:, None, None, None] * mean[..., ACCELERATION], mean[
-            ..., ACCELERATION
-        ]
+        acceleration = mean[..., ACCELERATION]
+        return mean[..., VELOCITY] + dt[:, None, None, None] * acceleration, acceleration
 
-    def votes(self, evidence: Members, log_sizes: Members, guess: Tensor, spread: Tensor) -> Members:
-        return self.ladder.votes_by_pull(evidence, log_sizes, guess, spread)
+    def log_weights(
+        self, evidence: PerFilter, log_sizes: PerFilter, guess: Tensor, spread: Tensor
+    ) -> PerFilter:
+        return self.grid.log_weights_by_slope(evidence, log_sizes, guess, spread)
 
-    def tilt_innovation(self, belief: Gaussian, sighting: Sighting, noise: Noise) -> Innovation:
-        """The thrust's direction has no part along the measured x and y axes, but for their errors."""
+    def tilt_innovation(self, belief: Gaussian, observed: BankMeasurement, noise: Noise) -> Innovation:
+        """The tilt's residual: up to noise, the thrust has no part along the measured x and y axes."""
         mean, eye = belief.mean, self.eye
-        level_axes = sighting.rotation[:, :, :2].transpose(-1, -2)
-        tipping = (
-            mean.new_tensor([[0.0, 1], [-1, 0]]) @ level_axes
-        )  # From a small rotation to the z axis's shift.
-        lifted = (tipping @ sighting.turn_covariance @ tipping.transpose(-1, -2))[:, None, None]
+        level_axes = observed.rotation[:, :, :2].transpose(-1, -2)
+        # From a small rotation to the z axis's shift.
+        tipping = mean.new_tensor([[0.0, 1], [-1, 0]]) @ level_axes
+        lifted = (tipping @ observed.rotation_covariance @ tipping.transpose(-1, -2))[:, None, None]
         white = noise["white_scale"].square() * lifted + noise["tilt_sigma"].square() * identity(2, mean)
         # A network sees a tilt towards the camera poorly, and the depth is too noisy to contradict it.
         # Its errors would pass for the manoeuvres of a larger drone.
-        towards = apply(level_axes, sighting.position / magnitude(sighting.position)[:, None])
-        pitch = sighting.coherent[:, None, None] * noise["pitch_sigma"].square() * outer(towards)
+        towards = apply(level_axes, observed.position / magnitude(observed.position)[:, None])
+        pitch = observed.correlated[:, None, None] * noise["pitch_sigma"].square() * outer(towards)
         white = white + pitch[:, None, None]
         lifted_variance = (lifted[..., :1, :1] + lifted[..., 1:, 1:]) / 2
         drift = (noise["drift_scale"].square() * lifted_variance + noise["tilt_drift"].square()).sqrt()
@@ -139,7 +153,7 @@ class Multicopter(Motion):
         by_state = torch.addcmul(linear, mean[..., VELOCITY, None], eye[DRAG])
         strength = magnitude(thrust)[..., None]
         direction = thrust / strength
-        strength = torch.maximum(strength, LEAST_THRUST * GRAVITY * mean[..., INVERSE_SIZE])
+        strength = torch.maximum(strength, MIN_THRUST * GRAVITY * mean[..., INVERSE_SIZE])
         level_axes = level_axes[:, None, None]
         tilt = apply(level_axes, direction)
         by_thrust = (level_axes - tilt[..., None] * direction[..., None, :]) / strength[..., None]
@@ -147,15 +161,17 @@ class Multicopter(Motion):
             belief, -tilt - apply(errors, mean), by_thrust @ by_state + errors, white, dimensions=2
         )
 
-    def settle(self, prior: Gaussian, belief: Gaussian, camera_velocity: Tensor, most: Members) -> Gaussian:
-        """Take the step in inverse size as one in size, in which the tilt is linear.
+    def update_size(
+        self, prior: Gaussian, belief: Gaussian, camera_velocity: Tensor, limit: PerFilter
+    ) -> Gaussian:
+        """Redo the update of the inverse size as one of the size, in which the tilt is linear.
 
         The velocity relative to the camera, which the detections fix, is kept as it is. The inverse size
-        stays below `most`: a member that has lost its way would double it at every step, until it overflowed.
+        stays below `limit`: a diverged filter would double it at every step, until it overflowed.
         """
         before = prior.mean[..., INVERSE_SIZE]
         change = belief.mean[..., INVERSE_SIZE] - before
-        growth = torch.minimum(1 / (1 - (change / before).clamp(-0.5, 0.5)), most[..., None] / before)
+        growth = torch.minimum(1 / (1 - (change / before).clamp(-0.5, 0.5)), limit[..., None] / before)
         along = (self.eye[INVERSE_SIZE] + camera_velocity @ self.eye[VELOCITY])[:, None, None]
         stretch = (growth * growth - 1) * along
         row = belief.covariance[..., INVERSE_SIZE.start, :]
@@ -164,7 +180,7 @@ class Multicopter(Motion):
         return Gaussian(mean, belief.covariance + (half + half.transpose(-1, -2)))
 
     def _unknown_rates(self, noise: Noise) -> Tensor:
-        # Climbs are gentler than turns, and a wild one would spoil the thrust's linearisation.
+        # Climbs are gentler than turns, and a very large one would spoil the thrust's linearisation.
         acceleration = self.link(ACCELERATION, ACCELERATION) - 0.9 * outer(self.eye[ACCELERATION][2])
         return (
             noise["start_speed"].square() * self.link(VELOCITY, VELOCITY)

@@ -1,4 +1,4 @@
-"""A detection as the bank takes it: numbered like the one before, in mean sides, with its noise."""
+"""A measurement prepared for the bank: aligned with the last one, in the object's unit, with its noise."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -12,52 +12,54 @@ from bbtrain.filters.kalman import magnitude, outer, smoothstep
 from bbtrain.geometry.algebra import identity
 
 Noise = Mapping[str, Tensor]
-"""Settings by name: scalars, or [kinds, 1, 1, 1] so that they broadcast over a bank's matrices."""
+"""Settings by name: scalars, or [modes, 1, 1, 1] so that they broadcast over a bank's matrices."""
 
-USUAL_MISFIT = 2.0  # A right noise model stays below this in 97% of lifts.
-# A network draws a neat cuboid even when it is wrong. Corners that fit far better than their noise allows
-# therefore err together, and such errors are larger than the lift supposes, and last.
-COHERENT_MISFIT = 0.1, 0.4
+USUAL_CHI2 = 2.0  # A correct noise model stays below this in 97% of lifts.
+# A network outputs a valid cuboid even when it is wrong. So corners that fit far better than their sigmas
+# predict have correlated errors, which are larger than the lift's covariance says and persist over frames.
+CORRELATED_CHI2 = 0.1, 0.4
 
 
-class Sighting(NamedTuple):
+class BankMeasurement(NamedTuple):
     position: Float[Tensor, "batch 3"]
     rotation: Float[Tensor, "batch 3 3"]
     shape: Float[Tensor, "batch 3"]  # The sides, in the unit of the position.
-    turn_covariance: Float[Tensor, "batch 3 3"]
+    rotation_covariance: Float[Tensor, "batch 3 3"]
     # The position's error is white noise of this covariance, plus this matrix times a slow unit drift.
-    white: Float[Tensor, "batch kinds 1 3 3"]
-    drift: Float[Tensor, "batch kinds 1 3 3"]
-    coherent: Float[Tensor, " batch"]  # From 0, for corners that err each on its own, to 1.
+    white: Float[Tensor, "batch modes 1 3 3"]
+    drift: Float[Tensor, "batch modes 1 3 3"]
+    correlated: Float[Tensor, " batch"]  # From 0, for independent corner errors, to 1.
 
 
-def sight(
-    measurement: Measurement, unit: Float[Tensor, "batch 1"], heading: Tensor, misfit: Tensor, noise: Noise
-) -> Sighting:
+def prepare_measurement(
+    measurement: Measurement, unit: Float[Tensor, "batch 1"], heading: Tensor, chi2: Tensor, noise: Noise
+) -> BankMeasurement:
     """Express a detection in `unit` lengths, with its x axis turned to lie nearest to `heading`.
 
-    `misfit` is the track's usual one.
+    `chi2` is the track's mean reduced chi-square.
     """
     rotation, sides = align(measurement.rotation, measurement.sides, heading)
     position = measurement.position / unit
-    covariance = measurement.covariance * (measurement.misfit / USUAL_MISFIT).clamp(min=1.0)[:, None, None]
+    covariance = (
+        measurement.covariance * (measurement.reduced_chi2 / USUAL_CHI2).clamp(min=1.0)[:, None, None]
+    )
     lifted = (covariance[:, :3, :3] / (unit * unit)[:, None])[:, None, None]
 
-    reach = magnitude(position)[:, None, None, None, None]
-    along = outer(position)[:, None, None] / (reach * reach)
+    distance = magnitude(position)[:, None, None, None, None]
+    along = outer(position)[:, None, None] / (distance * distance)
     across = identity(3, position) - along
     white = (
         noise["white_scale"].square() * lifted
-        + (noise["depth_sigma"] * reach).square() * along
-        + ((noise["bearing_sigma"] * reach).square() + noise["centre_sigma"].square()) * across
+        + (noise["depth_sigma"] * distance).square() * along
+        + ((noise["bearing_sigma"] * distance).square() + noise["centre_sigma"].square()) * across
     )
     share = noise["drift_scale"].square() * lifted
-    drift_along = (share * along).sum((-1, -2), keepdim=True) + (noise["depth_drift"] * reach).square()
+    drift_along = (share * along).sum((-1, -2), keepdim=True) + (noise["depth_drift"] * distance).square()
     drift_across = (share * across).sum((-1, -2), keepdim=True) / 2 + noise["centre_drift"].square()
-    drift_across = drift_across + (noise["bearing_drift"] * reach).square()
+    drift_across = drift_across + (noise["bearing_drift"] * distance).square()
     drift = (drift_along + 1e-24).sqrt() * along + drift_across.sqrt() * across
-    coherent = 1 - smoothstep(misfit, *COHERENT_MISFIT)
-    return Sighting(position, rotation, sides / unit, covariance[:, 3:, 3:], white, drift, coherent)
+    correlated = 1 - smoothstep(chi2, *CORRELATED_CHI2)
+    return BankMeasurement(position, rotation, sides / unit, covariance[:, 3:, 3:], white, drift, correlated)
 
 
 def align(
