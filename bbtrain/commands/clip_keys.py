@@ -4,8 +4,8 @@ from omegaconf import DictConfig
 
 from bbtrain.commands.run_keys import augmentation_from, plain, require_at_least
 from bbtrain.datasets.clips import LEAST_FRAMES, Reel, finetuning_spans, labelled_reels
-from bbtrain.datasets.corpus import Corpus, Span, merged_classes
 from bbtrain.datasets.dataset import Dataset
+from bbtrain.datasets.training_set import Span, TrainingSet, merged_classes
 from bbtrain.detectors.detector import Detector
 from bbtrain.runtime.errors import InputError
 from bbtrain.training.depth import DepthSettings
@@ -32,7 +32,7 @@ def clips_from(
         raise InputError(
             f"{datasets[0].root} has no track of the model's classes ({', '.join(names)}); train on it first"
         )
-    corpus = Corpus([training for training, _ in parts], merged_classes(datasets))
+    corpus = TrainingSet([training for training, _ in parts], merged_classes(datasets))
     keys = ("learn", "anchor", "honesty", "learning_rate", "size_spread", "crops")
     settings = DepthSettings(
         **plain(config.batch),

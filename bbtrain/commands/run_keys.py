@@ -8,8 +8,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from bbtrain.commands.shell.jobs import sweep_group
 from bbtrain.datasets.augment import Augmentation
-from bbtrain.datasets.corpus import Corpus
 from bbtrain.datasets.dataset import Dataset
+from bbtrain.datasets.training_set import TrainingSet
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.frames import background_files
 from bbtrain.training.run import Hardware, Run
@@ -47,7 +47,7 @@ def datasets_from(config: DictConfig) -> list[Dataset]:
     return [Dataset.open(str(path)) for path in paths]
 
 
-def augmentation_from(config: DictConfig, corpus: Corpus) -> Augmentation:
+def augmentation_from(config: DictConfig, corpus: TrainingSet) -> Augmentation:
     settings = plain(config.augment)
     if settings["backgrounds"] is not None:
         background_files(Path(settings["backgrounds"]))  # Refused now, and not in the middle of the run.

@@ -16,8 +16,8 @@ from bbtrain.commands.run_keys import (
     require_at_least,
     run_from,
 )
-from bbtrain.datasets.corpus import Corpus, merged_classes, training_spans
 from bbtrain.datasets.dataset import Dataset
+from bbtrain.datasets.training_set import TrainingSet, merged_classes, training_spans
 from bbtrain.detectors.detector import build_detector, carried_over
 from bbtrain.detectors.model import MODEL_FILE, load_model
 from bbtrain.runtime.errors import InputError
@@ -48,7 +48,7 @@ def train(config: DictConfig) -> list[Dataset]:
     datasets = datasets_from(config)
     start = None if config.model is None else load_model(config.model).detector
     training, validation = zip(*map(training_spans, datasets), strict=True)
-    corpus = Corpus(list(training), merged_classes(datasets))
+    corpus = TrainingSet(list(training), merged_classes(datasets))
 
     def make_lesson(device: torch.device) -> KeypointLesson:
         # A finder that does not learn must keep the scale that it knows.

@@ -16,12 +16,12 @@ _listed = lru_cache(maxsize=4)(background_files)
 def restyle(
     image: np.ndarray, corners: np.ndarray, settings: Augmentation, rng: np.random.Generator
 ) -> np.ndarray:
-    """A square image of the objects with these corners [n, 8, 2], as another day and place might show it."""
+    """Apply each augmentation with its probability to a square image of objects with corners [n, 8, 2]."""
     chances = [settings.background, settings.occlusion, settings.blur, settings.lighting]
     background, occlusion, blur, lighting = rng.random(4) < chances
     known = corners[np.isfinite(corners).all((1, 2))]
     if background and len(known) == len(corners):
-        image = _replace_background(image, known, _scenery(len(image), settings.backgrounds, rng), rng)
+        image = _replace_background(image, known, _background(len(image), settings.backgrounds, rng), rng)
     if occlusion and len(known):
         image = _occlude(image, known[rng.integers(len(known))], rng)
     if blur:
@@ -30,20 +30,20 @@ def restyle(
 
 
 def _replace_background(
-    image: np.ndarray, corners: np.ndarray, scenery: np.ndarray, rng: np.random.Generator
+    image: np.ndarray, corners: np.ndarray, background: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Keep a ragged patch around each object: a neat one would draw the cuboid for the network."""
+    """Keep an irregular patch around each object: an exact one would give the cuboid away to the network."""
     mask = np.zeros(image.shape[:2], np.uint8)
     for cuboid, size in zip(corners, apparent_size(corners), strict=True):
-        stray = cuboid.mean(0) + rng.normal(size=(10, 2)) * 0.3 * size
+        extra = cuboid.mean(0) + rng.normal(size=(10, 2)) * 0.3 * size
         middle = cuboid.mean(0)
-        outline = np.vstack([middle + (cuboid - middle) * rng.uniform(0.9, 1.4, (8, 1)), stray])
+        outline = np.vstack([middle + (cuboid - middle) * rng.uniform(0.9, 1.4, (8, 1)), extra])
         cv2.fillConvexPoly(mask, cv2.convexHull(outline.clip(-1e4, 1e4).astype(np.int32)), (255,))
     kept = cv2.blur(mask, (5, 5)).astype(np.float32) / 255
-    return cv2.blendLinear(image, scenery, kept, 1 - kept)
+    return cv2.blendLinear(image, background, kept, 1 - kept)
 
 
-def _scenery(side: int, folder: str | None, rng: np.random.Generator) -> np.ndarray:
+def _background(side: int, folder: str | None, rng: np.random.Generator) -> np.ndarray:
     if folder is None:
         octaves = [
             rng.uniform(-1, 1, (n, n, 3)).astype(np.float32) * rng.uniform(0, 70) for n in (2, 5, 13, 37)

@@ -17,7 +17,7 @@ GRID = 8
 
 @dataclass(frozen=True)
 class Augmentation:
-    """How strongly training varies its images. The last four are chances per image."""
+    """How strongly training varies its images. The last four are probabilities per image."""
 
     roll: float = 0.3
     zoom: float = 1.5
@@ -41,7 +41,7 @@ class Augmentation:
 
 
 @dataclass(frozen=True)
-class Reshoot:
+class VirtualCamera:
     """A new camera at the same place as the real one. A mirrored one sees a mirrored world."""
 
     real: Camera
@@ -49,7 +49,9 @@ class Reshoot:
     real_from_new: np.ndarray
 
     @classmethod
-    def window(cls, real: Camera, turn: np.ndarray, zoom: float, middle: np.ndarray, side: int) -> "Reshoot":
+    def window(
+        cls, real: Camera, turn: np.ndarray, zoom: float, middle: np.ndarray, side: int
+    ) -> "VirtualCamera":
         """A square window around the real pixel `middle`, through the real lens zoomed by `zoom`."""
         lens = replace(real, width=side, height=side, fx=real.fx * zoom, fy=real.fy * zoom, cx=0.0, cy=0.0)
         cx, cy = (side - 1) / 2 - lens.project(real.unproject(middle) @ turn)

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from bbtrain.datasets.appearance import restyle
-from bbtrain.datasets.augment import Augmentation, Reshoot, renumbered
-from bbtrain.datasets.corpus import Corpus, Shot
+from bbtrain.datasets.augment import Augmentation, VirtualCamera, renumbered
+from bbtrain.datasets.training_set import Sample, TrainingSet
 from bbtrain.runtime.geometry.cuboid import apparent_size, bounding_boxes, box_iou
 from bbtrain.runtime.geometry.views import Views, aim, cut, finder_scale, misaimed
 
@@ -84,13 +84,13 @@ class BatchShape:
 class Batches(torch.utils.data.Dataset):
     """Item n is the batch of step n: a function of the seed and n alone, so runs repeat and resume."""
 
-    def __init__(self, corpus: Corpus, shape: BatchShape, augmentation: Augmentation, seed: int) -> None:
+    def __init__(self, corpus: TrainingSet, shape: BatchShape, augmentation: Augmentation, seed: int) -> None:
         self.corpus, self.shape, self.augmentation, self.seed = corpus, shape, augmentation, seed
 
     def __getitem__(self, step: int) -> dict[str, Windows | Crops]:
         rng = np.random.default_rng([self.seed, step])
         batch: dict[str, Windows | Crops] = {}
-        shots: list[Shot] = []
+        shots: list[Sample] = []
         if self.shape.crops:
             shots = [
                 self.corpus.draw(rng, "occupied") for _ in range(-(-self.shape.crops // CROPS_PER_FRAME))
@@ -118,7 +118,7 @@ class Batches(torch.utils.data.Dataset):
             batch["search"] = Windows.joined([self._window(shot, side, plain, rng)])
         return batch
 
-    def _window(self, shot: Shot, side: int, styling: Augmentation, rng: np.random.Generator) -> Windows:
+    def _window(self, shot: Sample, side: int, styling: Augmentation, rng: np.random.Generator) -> Windows:
         size, objects = np.array(shot.camera.size), np.concatenate([shot.corners, shot.boxes])
         zoom = finder_scale(*shot.camera.size, self.shape.image_size) * self.augmentation.zoom ** rng.uniform(
             -1, 1
@@ -128,7 +128,7 @@ class Batches(torch.utils.data.Dataset):
             middle = np.nanmean(objects[rng.integers(len(objects))], 0) + rng.uniform(-0.8, 0.8, 2) * reach
         margin = np.minimum(0.8 * reach, size / 2)
         turn = self.augmentation.turn(rng, pan=self.augmentation.roll / 3)
-        view = Reshoot.window(shot.camera, turn, zoom, middle.clip(margin, size - margin), side)
+        view = VirtualCamera.window(shot.camera, turn, zoom, middle.clip(margin, size - margin), side)
         corners, boxes = view.corners(shot.corners), view.pixels(shot.boxes)
         ignore = np.zeros((side // IGNORE_STRIDE,) * 2, np.uint8)
         for box in np.vstack([shot.ignore, bounding_boxes(shot.boxes)]):
@@ -143,7 +143,7 @@ class Batches(torch.utils.data.Dataset):
         parts = image, *labels, ignore > 0, bounding_boxes(boxes[seen]), shot.box_classes[seen]
         return Windows(*(_tensor(part[None]) for part in parts))
 
-    def _crops(self, shot: Shot, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    def _crops(self, shot: Sample, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         cuboids, shot = len(shot.corners), _with_boxes_as_cuboids(shot)
         chosen, size = np.resize(rng.permutation(len(shot.corners)), CROPS_PER_FRAME), self.shape.crop_size
         aimed_at, negative, boxed = shot.corners[chosen], np.zeros(CROPS_PER_FRAME, bool), chosen >= cuboids
@@ -175,7 +175,7 @@ class Batches(torch.utils.data.Dataset):
         return np.array(images), *labels, ~negative, np.ones(CROPS_PER_FRAME)
 
 
-def _with_boxes_as_cuboids(shot: Shot) -> Shot:
+def _with_boxes_as_cuboids(shot: Sample) -> Sample:
     return shot._replace(
         corners=np.concatenate([shot.corners, shot.boxes]),
         sides=np.vstack([shot.sides, np.full((len(shot.boxes), 3), np.nan)]),
@@ -183,7 +183,7 @@ def _with_boxes_as_cuboids(shot: Shot) -> Shot:
     )
 
 
-def _decoy(shot: Shot, index: int, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
+def _decoy(shot: Sample, index: int, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
     """Corners like an object's, at a place where none of its class is; its own if no such place is found."""
     own, alike = shot.corners[index], shot.class_index == shot.class_index[index]
     taken = np.vstack([bounding_boxes(shot.corners[alike]), shot.ignore])

@@ -9,8 +9,8 @@ import numpy as np
 from bbtrain.datasets.appearance import restyle
 from bbtrain.datasets.augment import Augmentation, renumbered, world_from_turned
 from bbtrain.datasets.batches import CROP_SCALE, CROP_SHIFT
-from bbtrain.datasets.corpus import Span, training_spans
 from bbtrain.datasets.dataset import Dataset, Sequence
+from bbtrain.datasets.training_set import Span, training_spans
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.views import Views, aim, cut, misaimed
 

@@ -17,13 +17,13 @@ HELD_OUT_SHARE = 0.08
 # Small datasets are decoded once; past this many bytes, frames are read again each time.
 CACHE_BYTES = 200_000_000
 # The finder sees frames at a scale that gives the smallest tenth of the objects this diagonal, in pixels.
-COMFORTABLE_SIZE = 32
+PREFERRED_SIZE = 32
 IMAGE_SIZES = (256, 1280)
 # Frames shrink no further than to leave those objects this diagonal, up to a longest side of LARGEST_IMAGE.
 SMALLEST_SIZE, LARGEST_IMAGE = 16, 4096
-LEAST_CORNERS = 4
+MIN_CORNERS = 4
 LABELS_AT_FULL_STRENGTH = 4000
-BOX_WORTH = 0.25  # To the refiner, of a frame with boxes alone: it teaches presence, but no corners.
+BOX_WEIGHT = 0.25  # To the refiner, of a frame with boxes alone: it trains presence, but no corners.
 
 
 class Span(NamedTuple):
@@ -48,7 +48,7 @@ class Span(NamedTuple):
         )
 
 
-class Shot(NamedTuple):
+class Sample(NamedTuple):
     """One frame and its objects. Those that have only a box come as flat cuboids."""
 
     image: np.ndarray
@@ -96,7 +96,7 @@ def merged_classes(datasets: Iterable[Dataset]) -> tuple[ObjectClass, ...]:
 
 
 def spread_frames(spans: list[Span], most: int) -> list[tuple[Sequence, int]]:
-    """At most so many frames, evenly spaced."""
+    """At most `most` frames, evenly spaced."""
     starts = np.cumsum([0, *(len(span.frames) for span in spans)])
     places = np.linspace(0, starts[-1] - 1, min(most, starts[-1])).round().astype(int)
     owners = np.searchsorted(starts, places, side="right") - 1
@@ -107,8 +107,8 @@ def spread_frames(spans: list[Span], most: int) -> list[tuple[Sequence, int]]:
 
 
 @dataclass
-class Corpus:
-    """Training frames to draw from. A dataset counts as the root of its size, so small ones are heard."""
+class TrainingSet:
+    """Training frames to sample. A dataset's weight is the square root of its size, to favour small ones."""
 
     spans_by_dataset: list[list[Span]]
     classes: tuple[ObjectClass, ...]
@@ -126,22 +126,20 @@ class Corpus:
                 "the train split has no labelled object; see its audit page, or add cuboids to data="
             )
         occupied = list(map(np.union1d, self._labelled, boxed))
-        worth = [
-            len(own) + BOX_WORTH * (len(any_) - len(own))
+        weights = [
+            len(own) + BOX_WEIGHT * (len(any_) - len(own))
             for own, any_ in zip(self._labelled, occupied, strict=True)
         ]
+        every = [span.frames for span in self.spans]
         empty = [range(0) if len(span.occupied_frames) else span.frames for span in self.spans]
         self.has_empty_footage = any(empty)
         self._pools: dict[str, tuple[list[Any], np.ndarray]] = {
-            "any": (
-                [span.frames for span in self.spans],
-                self._span_chances([len(s.frames) for s in self.spans]),
-            ),
-            "occupied": (occupied, self._span_chances(worth)),
-            "empty": (empty, self._span_chances(list(map(len, empty)))),
+            "any": (every, self._span_cdf(list(map(len, every)))),
+            "occupied": (occupied, self._span_cdf(weights)),
+            "empty": (empty, self._span_cdf(list(map(len, empty)))),
         }
 
-    def draw(self, rng: np.random.Generator, pool: Literal["any", "occupied", "empty"] = "any") -> Shot:
+    def draw(self, rng: np.random.Generator, pool: Literal["any", "occupied", "empty"] = "any") -> Sample:
         """A random frame: any, one that shows an object, or one from footage that never does."""
         frames, chances = self._pools[pool]
         k = int(np.searchsorted(chances, rng.random(), side="right"))
@@ -153,17 +151,13 @@ class Corpus:
                 self._images[k, frame], self._cached_bytes = image, self._cached_bytes + image.nbytes
         labels = sequence.labels_in(frame)
         usable = _usable(labels.corners)
-        class_index = np.array([self._class_index[name] for name in labels.classes[usable]], np.int64)
-        sides = labels.sides[usable]
+        class_index, sides = self._indices(labels.classes[usable]), labels.sides[usable]
         for row in np.flatnonzero(~np.isfinite(sides).all(1)):
             sides[row] = self._clicked_proportions[class_index[row]]
         camera = sequence.camera.resized(image.shape[1], image.shape[0])
         boxes = sequence.boxes_in(frame)
-        boxed = (
-            flat_cuboids(boxes.box),
-            np.array([self._class_index[name] for name in boxes.classes], np.int64),
-        )
-        return Shot(
+        boxed = flat_cuboids(boxes.box), self._indices(boxes.classes)
+        return Sample(
             image, camera, labels.corners[usable], sides, class_index, sequence.ignore_in(frame), *boxed
         )
 
@@ -176,7 +170,7 @@ class Corpus:
         return all(len(logs) and np.ptp(logs) > 0.01 for logs in self._log_lengths)
 
     def augmentation_strength(self) -> float:
-        """A few labels are soon learned by heart, while among many augmentation only slows learning."""
+        """A few labels are soon overfitted, while among many augmentation only slows learning."""
         labels = sum(span.label_rows.stop - span.label_rows.start for span in self.spans)
         return float(np.clip((LABELS_AT_FULL_STRENGTH / labels) ** 0.5, 0.3, 2.0))
 
@@ -192,15 +186,18 @@ class Corpus:
         ]
         largest = max(max(span.sequence.camera.size) for span in self.spans)
         need = np.nanquantile(np.concatenate(needs), 0.9)
-        wanted = max(np.clip(COMFORTABLE_SIZE * need, *IMAGE_SIZES), min(SMALLEST_SIZE * need, LARGEST_IMAGE))
+        wanted = max(np.clip(PREFERRED_SIZE * need, *IMAGE_SIZES), min(SMALLEST_SIZE * need, LARGEST_IMAGE))
         return int(min(32 * np.ceil(wanted / 32), largest))
+
+    def _indices(self, names: np.ndarray) -> np.ndarray:
+        return np.array([self._class_index[name] for name in names], np.int64)
 
     def _require_cuboids(self) -> None:
         posed = {name for span in self.spans for name in span.sequence.labels.classes[span.label_rows]}
         for span in self.spans:
             if bare := set(span.sequence.boxes.classes[span.box_rows]) - posed:
                 raise InputError(
-                    f"{span.sequence.folder}: the class {min(bare)} has boxes alone, which teach no "
+                    f"{span.sequence.folder}: the class {min(bare)} has boxes alone, which give no "
                     "corners; add a dataset with its cuboids to data=, or import it under another name"
                 )
 
@@ -227,8 +224,8 @@ class Corpus:
         rows = span.label_rows
         return np.unique(span.sequence.label_frames[rows][_usable(span.sequence.labels.corners[rows])])
 
-    def _span_chances(self, counts: list[float]) -> np.ndarray:
-        """The cumulative chance of each span."""
+    def _span_cdf(self, counts: list[float]) -> np.ndarray:
+        """The cumulative probability of each span."""
         groups = np.split(
             np.array(counts, float), np.cumsum([len(spans) for spans in self.spans_by_dataset])[:-1]
         )
@@ -237,4 +234,4 @@ class Corpus:
 
 
 def _usable(corners: np.ndarray) -> np.ndarray:
-    return np.isfinite(corners).all(-1).sum(-1) >= LEAST_CORNERS
+    return np.isfinite(corners).all(-1).sum(-1) >= MIN_CORNERS

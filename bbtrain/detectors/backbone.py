@@ -15,7 +15,7 @@ from bbtrain.runtime.errors import InputError
 logger = logging.getLogger(__name__)
 
 WEIGHTS_FILE = "model.safetensors"
-PATIENCE_SECONDS = 10
+TIMEOUT_SECONDS = 10
 
 
 class Backbone(nn.Module):
@@ -26,7 +26,7 @@ class Backbone(nn.Module):
 
     def __init__(self, name: str, pretrained: bool, blocks_per_stage: int | None = None) -> None:
         super().__init__()
-        statistics = _published_settings(name)
+        statistics = _pretrained_config(name)
         weights = _weights_file(name) if pretrained else None
         self.pretrained = weights is not None
         self.stages = timm.create_model(
@@ -41,7 +41,7 @@ class Backbone(nn.Module):
             if blocks_per_stage and key.startswith("layer") and isinstance(stage, nn.Sequential):
                 setattr(self.stages, key, stage[:blocks_per_stage])
             if self.pretrained and key in ("conv1", "bn1", "layer1"):
-                stage.requires_grad_(False)  # Edge filters need no more training, and their gradient is dear.
+                stage.requires_grad_(False)  # Edge filters need no more training, and their gradient is slow.
         self.register_buffer("mean", 255 * torch.tensor(statistics.mean).view(3, 1, 1))
         self.register_buffer("deviation", 255 * torch.tensor(statistics.std).view(3, 1, 1))
 
@@ -59,7 +59,7 @@ def conv_block(inputs: int, outputs: int, kernel: int = 3, stride: int = 1) -> n
     return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
 
 
-def _published_settings(name: str) -> Any:
+def _pretrained_config(name: str) -> Any:
     with suppress(RuntimeError):  # For an unknown tag after the dot.
         if timm.is_model(name):
             return timm.get_pretrained_cfg(name) or timm.models.PretrainedCfg()
@@ -84,7 +84,7 @@ def _weights_file(name: str) -> str | None:
         return cached
     try:
         # Asked first, and briefly: the download itself retries for minutes on a dead network.
-        get_hf_file_metadata(hf_hub_url(repository, WEIGHTS_FILE), timeout=PATIENCE_SECONDS)
+        get_hf_file_metadata(hf_hub_url(repository, WEIGHTS_FILE), timeout=TIMEOUT_SECONDS)
         return hf_hub_download(repository, WEIGHTS_FILE)
     except Exception as error:  # The hub's client raises its HTTP library's errors, which vary by version.
         logger.warning(

@@ -1,4 +1,4 @@
-"""A detector: a finder, perhaps a refiner behind it, and what they were trained to see."""
+"""A detector: a finder for whole frames, an optional refiner for crops, and their classes."""
 
 import copy
 import inspect

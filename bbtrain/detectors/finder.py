@@ -12,15 +12,15 @@ from bbtrain.datasets.batches import IGNORE_STRIDE, Windows
 from bbtrain.detectors.losses import Shape, best_order, known_bounds, voter_loss
 from bbtrain.runtime.geometry.cuboid import ObjectClass
 
-MOST_VOTES = 384
-MOST_OBJECTS = 64
+MAX_VOTES = 384
+MAX_OBJECTS = 64
 SAME_OBJECT_IOU = 0.45
 # Votes further apart than this share of the object's size number the corners from another side.
 SAME_ORDER_DISTANCE = 0.15
-# A cell that sees less than this share of an object's rectangle is taught nothing about it.
-LEAST_VISIBLE = 0.2
-# So many cells vote for a box, on the levels at which its diagonal spans from this many cells to that.
-BOX_VOTERS, CELLS_PER_BOX = 3, (3.0, 16.0)
+# An object with less than this share of its rectangle in the window is ignored by the loss.
+MIN_VISIBLE = 0.2
+# A 2D box gets this many positive cells, on the levels at which its diagonal spans this range of cells.
+BOX_POSITIVES, CELLS_PER_BOX = 3, (3.0, 16.0)
 
 
 class Cells(NamedTuple):
@@ -28,7 +28,7 @@ class Cells(NamedTuple):
 
     logits: Float[Tensor, "batch cells classes"]
     features: Float[Tensor, "batch cells channels"]
-    places: Float[Tensor, "cells 3"]  # The centre's pixel, and the stride.
+    places: Float[Tensor, "cells 3"]  # Anchor points: the centre's pixel, and the stride.
 
 
 class Votes(NamedTuple):
@@ -78,28 +78,28 @@ class Finder(nn.Module, ABC):
         """Named terms, to be added up."""
 
     def forward(self, images: UInt8[Tensor, "batch height width 3"]) -> tuple[Tensor, ...]:
-        """Score, class index, corners, sigma and sides of MOST_OBJECTS objects; spare rows score 0."""
+        """Score, class index, corners, sigma and sides of MAX_OBJECTS objects; spare rows score 0."""
         votes = self.votes(images)
         shape = self.head(votes.features, votes.places)
         same_object, agreeing = agreement(votes, shape)
-        rank = torch.arange(MOST_VOTES, device=images.device)
-        beaten = (same_object & (rank < rank[:, None])).float().amax(-1)
-        score, leaders = (votes.score * (1 - beaten)).topk(MOST_OBJECTS)
-        pooled = pool(shape, _rows(agreeing.float(), leaders) * (votes.score[:, None] + 1e-9))
-        return score, votes.class_index.gather(1, leaders), pooled.corners, pooled.sigma, pooled.sides
+        rank = torch.arange(MAX_VOTES, device=images.device)
+        suppressed = (same_object & (rank < rank[:, None])).float().amax(-1)
+        score, kept = (votes.score * (1 - suppressed)).topk(MAX_OBJECTS)
+        pooled = pool(shape, _rows(agreeing.float(), kept) * (votes.score[:, None] + 1e-9))
+        return score, votes.class_index.gather(1, kept), pooled.corners, pooled.sigma, pooled.sides
 
     def votes(self, images: UInt8[Tensor, "batch height width 3"]) -> Votes:
         cells = self.cells(images)
         logit, class_index = cells.logits.float().max(-1)
         # Padded, since a small frame has fewer cells than votes; the spare ones repeat the first.
-        score, index = nn.functional.pad(logit.sigmoid(), (MOST_VOTES, 0)).topk(MOST_VOTES)
-        index = (index - MOST_VOTES).clamp(min=0)
+        score, index = nn.functional.pad(logit.sigmoid(), (MAX_VOTES, 0)).topk(MAX_VOTES)
+        index = (index - MAX_VOTES).clamp(min=0)
         return Votes(score, class_index.gather(1, index), _rows(cells.features, index), cells.places[index])
 
     def vote_loss(
         self, cells: Cells, windows: Windows, owner: Int[Tensor, "batch cells"]
     ) -> tuple[Tensor, Float[Tensor, "votes 8 2"], Float[Tensor, "votes 8 2"]]:
-        """The loss of the cells that an object owns (-1: none), with their corners and the true ones."""
+        """The loss of the cells assigned to an object (`owner`; -1: none), their corners, and the labels'."""
         image, cell = (owner >= 0).nonzero(as_tuple=True)
         label = image, owner[image, cell]
         shape = self.head(cells.features[image, cell], cells.places[cell])
@@ -130,14 +130,14 @@ def agreement(votes: Votes, shape: Shape) -> tuple[Bool[Tensor, "*batch v v"], B
 
 
 def pool(shape: Shape, weights: Float[Tensor, "*batch objects votes"]) -> Shape:
-    """Each object's votes, averaged by their weight and confidence.
+    """Each object's votes, averaged by their weight and inverse variance.
 
-    Neighbouring cells err together, so the standard deviation is their typical one, not that of a mean.
+    Neighbouring cells have correlated errors, so sigma is their typical one, not that of a mean.
     """
     weights = weights / weights.sum(-1, keepdim=True).clamp(min=1e-20)
-    confidence = shape.sigma.flatten(-2) ** -2
-    total = (weights @ confidence).clamp(min=1e-20)
-    corners = weights @ (confidence * shape.corners.flatten(-2)) / total
+    precision = shape.sigma.flatten(-2) ** -2
+    total = (weights @ precision).clamp(min=1e-20)
+    corners = weights @ (precision * shape.corners.flatten(-2)) / total
     pairs = (*total.shape[:-1], 8, 2)
     return Shape(corners.reshape(pairs), total.rsqrt().reshape(pairs), weights @ shape.log_sides)
 
@@ -167,7 +167,7 @@ def visible_boxes(
     return (
         torch.cat([low, high], -1),
         extent.norm(dim=-1),
-        (windows.class_index >= 0) & (shown > LEAST_VISIBLE),
+        (windows.class_index >= 0) & (shown > MIN_VISIBLE),
     )
 
 
@@ -177,14 +177,14 @@ def cells_inside(
     return ((places[:, :2] >= boxes[..., None, :2]) & (places[:, :2] <= boxes[..., None, 2:])).all(-1)
 
 
-def box_voters(cells: Cells, windows: Windows) -> Bool[Tensor, "batch cells classes"]:
-    """The cells that must fire for the objects that have only a box.
+def box_positives(cells: Cells, windows: Windows) -> Bool[Tensor, "batch cells classes"]:
+    """The positive cells of the objects that have only a 2D box.
 
     A box may be loose, and does not say where in it the object is. So its best-scoring cells are taken,
-    which are those that look most like the objects with cuboids; the others are neither right nor wrong.
+    which are those that look most like the objects with cuboids; the others are ignored.
     """
     logits, (centres, stride) = cells.logits.detach().float(), cells.places.split([2, 1], -1)
-    voters = torch.zeros_like(logits, dtype=torch.bool)
+    positives = torch.zeros_like(logits, dtype=torch.bool)
     image, row = (windows.box_classes >= 0).nonzero(as_tuple=True)
     (low, high), class_index = windows.boxes[image, row, None].split(2, -1), windows.box_classes[image, row]
     middle, side = (low + high) / 2, windows.images.shape[1]
@@ -192,17 +192,17 @@ def box_voters(cells: Cells, windows: Windows) -> Bool[Tensor, "batch cells clas
     size = (high - low).norm(dim=-1).clamp(CELLS_PER_BOX[0] * stride.min(), CELLS_PER_BOX[1] * stride.max())
     suited = (size >= CELLS_PER_BOX[0] * stride.T) & (size <= CELLS_PER_BOX[1] * stride.T)
     whole = ((low > -0.25 * (high - low)) & (high < side + 0.25 * (high - low))).all(-1)
-    merit = (logits[image, :, class_index] - 2 * distance**2).where(
+    priority = (logits[image, :, class_index] - 2 * distance**2).where(
         suited & whole & (distance <= 1), -torch.inf
     )
-    best, cell = merit.topk(BOX_VOTERS)
+    best, cell = priority.topk(BOX_POSITIVES)
     box, rank = best.isfinite().nonzero(as_tuple=True)
-    voters[image[box], cell[box, rank], class_index[box]] = True
-    return voters
+    positives[image[box], cell[box, rank], class_index[box]] = True
+    return positives
 
 
 def ignored_cells(places: Float[Tensor, "cells 3"], windows: Windows) -> Bool[Tensor, "batch cells"]:
-    """Cells that are no background: in an ignore region, or on a sliver of an object."""
+    """Cells that must not count as background: in an ignore region, or on a barely visible object."""
     column, row = (places[:, :2] / IGNORE_STRIDE).long().clamp(max=windows.ignore.shape[1] - 1).unbind(-1)
     boxes, _, shown = visible_boxes(windows)
     return windows.ignore[:, row, column] | (cells_inside(places, boxes) & ~shown[..., None]).any(1)

@@ -1,4 +1,4 @@
-"""What every network is taught about an object: its corners, their uncertainty and its proportions."""
+"""The losses that all networks share: on the corners, their uncertainty and the proportions."""
 
 import math
 from typing import NamedTuple
@@ -15,7 +15,7 @@ FAR = 1e6  # Pixels.
 
 
 class Shape(NamedTuple):
-    """A network's opinion of one cuboid."""
+    """A network's prediction of one cuboid."""
 
     corners: Float[Tensor, "*batch 8 2"]
     sigma: Float[Tensor, "*batch 8 2"]  # The standard deviation of a Laplace distribution.
@@ -54,24 +54,26 @@ def shape_loss(
 ) -> Float[Tensor, "*batch"]:
     """The corners' negative log likelihood, in units of the object's size, plus the proportions' error.
 
-    Corners and sides that the label lacks (NaN) teach nothing.
+    Corners and sides that the label lacks (NaN) are masked out.
     """
     known = corners.isfinite()
     size = _outline(corners, known)[1][..., None, None]
-    miss = (shape.corners - corners.nan_to_num()).abs()
-    surprise = math.sqrt(2) * miss / shape.sigma + (shape.sigma / size).log()
-    corner_loss = (surprise * known).sum((-1, -2)) / known.sum((-1, -2)).clamp(min=1)
-    stretch = shape.log_sides - sides.nan_to_num(1.0).log()
-    ratio_loss = (stretch - stretch.mean(-1, keepdim=True)).abs().mean(-1) * sides.isfinite().all(-1)
+    error = (shape.corners - corners.nan_to_num()).abs()
+    nll = math.sqrt(2) * error / shape.sigma + (shape.sigma / size).log()
+    corner_loss = (nll * known).sum((-1, -2)) / known.sum((-1, -2)).clamp(min=1)
+    log_ratio_error = shape.log_sides - sides.nan_to_num(1.0).log()
+    ratio_loss = (log_ratio_error - log_ratio_error.mean(-1, keepdim=True)).abs().mean(
+        -1
+    ) * sides.isfinite().all(-1)
     return corner_loss + RATIO_WEIGHT * ratio_loss
 
 
 def voter_loss(
     shape: Shape, corners: Float[Tensor, "*batch 8 2"], sides: Float[Tensor, "*batch 3"]
 ) -> Float[Tensor, "*batch"]:
-    """`shape_loss`, plus the error of the corners' bounding rectangle, for a head that has but one opinion.
+    """`shape_loss`, plus the error of the corners' bounding rectangle, for a head with a single hypothesis.
 
-    Unsure which end is the front, such a head would put every corner in the middle, and so aim no refiner.
+    Unsure which end is the front, such a head would put every corner in the middle, and leave no box to crop.
     """
     known = corners.isfinite()
     (found, _), (true, size) = _outline(shape.corners, known), _outline(corners, known)

@@ -13,7 +13,7 @@ from bbtrain.detectors.finder import (
     CellHead,
     Cells,
     Finder,
-    box_voters,
+    box_positives,
     cell_places,
     flatten_levels,
     ignored_cells,
@@ -25,7 +25,7 @@ STRIDES = (8, 16, 32, 64)
 # A level suits objects whose diagonal spans this many of its cells, give or take OCTAVES.
 CELLS_PER_OBJECT, OCTAVES = 5.0, 0.65
 # Cells vote within this share of the way from an object's middle to its rim.
-VOTING_REACH = 0.65
+POSITIVE_RADIUS = 0.65
 SCORE_WEIGHT = 2.0
 
 
@@ -68,9 +68,9 @@ class PyramidFinder(Finder):
         owned = owner >= 0
         class_index = windows.class_index.gather(1, owner.clamp(min=0)).clamp(min=0)
         targets = nn.functional.one_hot(class_index, cells.logits.shape[-1]) * owned[..., None]
-        targets = targets.bool() | box_voters(cells, windows)
+        targets = targets.bool() | box_positives(cells, windows)
         voting = targets.any(-1)
-        # A cell just beside the voters is hardly wrong to fire.
+        # Negatives close to an object get less weight.
         background = (distance / 1.5).clamp(max=1) ** 2 * ~ignored_cells(cells.places, windows)
         focal = sigmoid_focal_loss(cells.logits.float(), targets.float(), alpha=-1).sum(-1)
         score = (focal * torch.where(voting, 1.0, background)).sum() / voting.sum().clamp(min=8)
@@ -84,11 +84,11 @@ def assign(
     boxes, size, shown = visible_boxes(windows)
     middle, radius = (boxes[..., :2] + boxes[..., 2:]) / 2, (boxes[..., 2:] - boxes[..., :2]) / 2
     stride = places[:, 2]
-    # An object smaller than a cell still owns the nearest one.
-    radius = torch.maximum(radius[:, :, None], 0.72 / VOTING_REACH * stride[:, None])
+    # An object smaller than a cell is still assigned the nearest one.
+    radius = torch.maximum(radius[:, :, None], 0.72 / POSITIVE_RADIUS * stride[:, None])
     distance = ((places[:, :2] - middle[:, :, None]) / radius).norm(dim=-1)
     suited = (size / CELLS_PER_OBJECT).clamp(STRIDES[0], STRIDES[-1])
     octaves = (suited[..., None] / stride).log2().abs()
     distance = distance + torch.where(octaves <= OCTAVES, 0.0, octaves + 0.1)
     distance, owner = torch.where(shown[..., None], distance, torch.inf).min(1)
-    return torch.where(distance <= VOTING_REACH, owner, -1), distance
+    return torch.where(distance <= POSITIVE_RADIUS, owner, -1), distance

@@ -17,13 +17,13 @@ from bbtrain.runtime.geometry.cuboid import EDGES, ObjectClass
 
 # One regressor must jump somewhere between equal views, between a car's front and back, and between the
 # views from above and below that share a silhouette. Near a jump it averages them into a collapsed box.
-# So several each take a sector of viewpoints, and one is chosen.
+# So there is a hypothesis for each sector of viewpoints, and a classifier chooses one.
 HEADINGS = 4
 SECTORS = 2 * HEADINGS
 EDGE_ON = 0.08  # Within this sine of the elevation, an object is seen as much from above as from below.
 
 
-class Opinions(NamedTuple):
+class Hypotheses(NamedTuple):
     presence: Float[Tensor, " n"]  # The logit that the crop is aimed at an object of its class.
     sector_logits: Float[Tensor, "n sectors"]
     shapes: Shape  # One per sector.
@@ -54,7 +54,7 @@ class RefinerHead(nn.Module):
             nn.init.normal_(layer.weight, std=0.01)
             nn.init.zeros_(layer.bias)
 
-    def forward(self, features: Float[Tensor, "n cells width"]) -> Opinions:
+    def forward(self, features: Float[Tensor, "n cells width"]) -> Hypotheses:
         context = nn.functional.silu(self.context(features.flatten(1)))
         hidden = nn.functional.silu(self.hidden(features) + self.spread(context)[:, None])
         # Half precision would round the corners to a quarter of a pixel.
@@ -67,7 +67,7 @@ class RefinerHead(nn.Module):
         sectors = summary[:, 1:].reshape(-1, SECTORS, 20)
         sigma = self.crop_size * (0.002 + 0.1 * sectors[..., 1:17].clamp(max=3).exp())
         shapes = Shape(corners, sigma.reshape(-1, SECTORS, 8, 2), sectors[..., 17:])
-        return Opinions(summary[:, 0], sectors[..., 0], shapes)
+        return Hypotheses(summary[:, 0], sectors[..., 0], shapes)
 
 
 class Refiner(nn.Module):
@@ -104,18 +104,20 @@ class Refiner(nn.Module):
         self, crops: UInt8[Tensor, "n size size 3"], class_index: Int[Tensor, " n"]
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Score, corners and sigma in the crop's pixels, and sides."""
-        opinions = self.head(self.features(crops, class_index))
-        shape = opinions.chosen()
-        return opinions.presence.sigmoid(), shape.corners, shape.sigma, shape.sides
+        hypotheses = self.head(self.features(crops, class_index))
+        shape = hypotheses.chosen()
+        return hypotheses.presence.sigmoid(), shape.corners, shape.sigma, shape.sides
 
     def loss(self, crops: Crops) -> dict[str, Tensor]:
-        opinions = self.head(self.features(crops.images, crops.class_index))
+        hypotheses = self.head(self.features(crops.images, crops.class_index))
         symmetry = self.symmetry[crops.class_index]
-        return opinion_loss(opinions, crops.corners, crops.sides, symmetry, crops.present, crops.emphasis)
+        return hypothesis_loss(
+            hypotheses, crops.corners, crops.sides, symmetry, crops.present, crops.emphasis
+        )
 
 
-def opinion_loss(
-    opinions: Opinions,
+def hypothesis_loss(
+    hypotheses: Hypotheses,
     corners: Float[Tensor, "n 8 2"],
     sides: Float[Tensor, "n 3"],
     symmetry: Int[Tensor, " n"],
@@ -124,7 +126,7 @@ def opinion_loss(
 ) -> dict[str, Tensor]:
     """Each sector learns the equal corner order that suits it best.
 
-    A crop with no corners teaches presence alone, and is a negative unless `present` says otherwise.
+    A crop with no corners trains presence alone, and is a negative unless `present` says otherwise.
     """
     posed = corners.isfinite().flatten(1).any(1)
     present = posed if present is None else present
@@ -132,20 +134,22 @@ def opinion_loss(
     heading, elevation = _viewpoint(corners, sides)
     sectors = torch.arange(SECTORS, device=corners.device)
     spacing = 2 * math.pi / HEADINGS / symmetry[:, None]
-    off = (heading[:, None] - (sectors % HEADINGS * spacing)[..., None] + math.pi) % (2 * math.pi) - math.pi
-    off, turn = (off.abs() + penalty[:, None]).min(-1)
-    off, rows = off / spacing, torch.arange(len(turn), device=turn.device)[:, None]
+    distance = (heading[:, None] - (sectors % HEADINGS * spacing)[..., None] + math.pi) % (
+        2 * math.pi
+    ) - math.pi
+    distance, turn = (distance.abs() + penalty[:, None]).min(-1)
+    distance, rows = distance / spacing, torch.arange(len(turn), device=turn.device)[:, None]
     facing = elevation[:, :1] / EDGE_ON * (1 - 2 * (sectors // HEADINGS))
-    # Sectors overlap, so that a near miss in the choice costs nothing.
-    duty = (2.5 - 2 * off).clamp(0, 1) * (2 + facing).clamp(0, 1) * posed[:, None]
-    right = (1 - off).clamp(min=0) * (0.5 + facing / 2).clamp(0, 1) * posed[:, None]
-    shape = shape_loss(opinions.shapes, corners[rows, turn], sides[rows, turn])
-    choice = -(right * opinions.sector_logits.log_softmax(-1)).sum()
+    # Sectors overlap, so that choosing the neighbour of the right one costs nothing.
+    shape_weight = (2.5 - 2 * distance).clamp(0, 1) * (2 + facing).clamp(0, 1) * posed[:, None]
+    sector_target = (1 - distance).clamp(min=0) * (0.5 + facing / 2).clamp(0, 1) * posed[:, None]
+    shape = shape_loss(hypotheses.shapes, corners[rows, turn], sides[rows, turn])
+    choice = -(sector_target * hypotheses.sector_logits.log_softmax(-1)).sum()
     presence = nn.functional.binary_cross_entropy_with_logits(
-        opinions.presence, present.to(shape.dtype), emphasis
+        hypotheses.presence, present.to(shape.dtype), emphasis
     )
     return {
-        "shape": (shape * duty).sum() / duty.sum().clamp(min=1),
+        "shape": (shape * shape_weight).sum() / shape_weight.sum().clamp(min=1),
         "sector": 0.5 * choice / posed.sum().clamp(min=1),
         "presence": presence,
     }

@@ -22,7 +22,7 @@ from bbtrain.detectors.finder import (
     CellHead,
     Cells,
     Finder,
-    box_voters,
+    box_positives,
     cell_places,
     cells_inside,
     flatten_levels,
@@ -35,7 +35,7 @@ from bbtrain.runtime.io.yaml_file import read_yaml
 
 
 @contextmanager
-def _tamed_import() -> Iterator[None]:
+def _without_side_effects() -> Iterator[None]:
     """On import Ultralytics goes online, writes settings, patches torch.save and sets thread counts."""
     save, environment = torch.save, dict(os.environ)
     with tempfile.TemporaryDirectory() as settings:
@@ -50,7 +50,7 @@ def _tamed_import() -> Iterator[None]:
                 del os.environ[name]
 
 
-with _tamed_import():
+with _without_side_effects():
     from ultralytics.nn.tasks import PoseModel, torch_safe_load
     from ultralytics.utils import ROOT
     from ultralytics.utils.loss import v8PoseLoss
@@ -58,7 +58,7 @@ with _tamed_import():
 logger = logging.getLogger(__name__)
 
 GAINS = SimpleNamespace(box=7.5, cls=0.5, dfl=1.5, pose=12.0)  # Ultralytics' defaults.
-# The keypoint branch is as wide as the published weights have it, which is also room enough for ours.
+# The keypoint branch is as wide as the published weights have it, which is wide enough for ours too.
 PUBLISHED_KEYPOINTS = (17, 3)
 
 
@@ -99,11 +99,11 @@ class YoloFinder(Finder):
         cells, criterion = self._cells(levels), v8PoseLoss(self.network)
         boxes, _, shown = visible_boxes(windows)
         on_object = (cells_inside(cells.places, boxes) & shown[..., None]).any(1)
-        voters = box_voters(cells, windows)
-        silenced = (ignored_cells(cells.places, windows) | voters.any(-1)) & ~on_object
+        positives = box_positives(cells, windows)
+        ignored = (ignored_cells(cells.places, windows) | positives.any(-1)) & ~on_object
         predictions = {
             "boxes": self._branch("cv2", levels).transpose(1, 2).float(),
-            "scores": cells.logits.float().masked_fill(silenced[..., None], -20).transpose(1, 2),
+            "scores": cells.logits.float().masked_fill(ignored[..., None], -20).transpose(1, 2),
             "feats": levels,
         }
         targets = {
@@ -123,7 +123,7 @@ class YoloFinder(Finder):
         keypoints = (
             criterion.keypoint_loss(found, corners.nan_to_num(), known, area) if len(area) else 0 * shape
         )
-        boxed = nn.functional.softplus(-cells.logits[voters].float()).sum()
+        boxed = nn.functional.softplus(-cells.logits[positives].float()).sum()
         detection = terms.sum() + GAINS.cls * boxed / owned.sum().clamp(min=8)
         return {"detection": detection, "keypoints": GAINS.pose * keypoints, "shape": 2 * shape}
 

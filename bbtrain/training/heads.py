@@ -11,7 +11,7 @@ from bbtrain.datasets.clips import Reel
 from bbtrain.detectors.detector import Detector
 from bbtrain.detectors.finder import Finder, agreement, pool
 from bbtrain.detectors.losses import Shape, best_order, voter_loss
-from bbtrain.detectors.refiner import Refiner, opinion_loss
+from bbtrain.detectors.refiner import Refiner, hypothesis_loss
 from bbtrain.runtime.geometry.views import Views, finder_scale
 
 FINDER_WINDOW = 192
@@ -59,10 +59,10 @@ class RefinerHeads(Heads):
     def shape(
         self, kept: Tensor, corners: Tensor, sides: Tensor, class_index: Tensor
     ) -> tuple[Shape, Tensor]:
-        opinions = self.network.head(kept)
-        losses = opinion_loss(opinions, corners, sides, self.network.symmetry[class_index])
+        hypotheses = self.network.head(kept)
+        losses = hypothesis_loss(hypotheses, corners, sides, self.network.symmetry[class_index])
         # Clips hold no negatives, so they must not teach presence.
-        return opinions.chosen(), losses["shape"] + losses["sector"]
+        return hypotheses.chosen(), losses["shape"] + losses["sector"]
 
 
 class FinderHeads(Heads):

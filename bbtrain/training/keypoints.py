@@ -8,7 +8,7 @@ from torch import Tensor
 
 from bbtrain.datasets.augment import Augmentation
 from bbtrain.datasets.batches import Batches, BatchShape
-from bbtrain.datasets.corpus import Corpus, Span, spread_frames
+from bbtrain.datasets.training_set import Span, TrainingSet, spread_frames
 from bbtrain.detectors.detector import Detector
 from bbtrain.detectors.model import Model
 from bbtrain.evaluation.detection import Cases, score_detections
@@ -37,7 +37,7 @@ class KeypointLesson(Lesson):
     def __init__(
         self,
         detector: Detector,
-        corpus: Corpus,
+        corpus: TrainingSet,
         validation: list[list[Span]],
         settings: KeypointSettings,
         resumed: bool,

@@ -9,8 +9,8 @@ from time import monotonic
 import torch
 
 from bbtrain.datasets.clips import Reel
-from bbtrain.datasets.corpus import Span, spread_frames
 from bbtrain.datasets.dataset import Dataset
+from bbtrain.datasets.training_set import Span, spread_frames
 from bbtrain.detectors.model import Model, load_model
 from bbtrain.evaluation.detection import score_detections
 from bbtrain.filters.interface import Estimator

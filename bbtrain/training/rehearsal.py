@@ -13,8 +13,8 @@ from tqdm import tqdm
 
 from bbtrain.datasets.augment import Augmentation
 from bbtrain.datasets.clips import Reel
-from bbtrain.datasets.corpus import Span
 from bbtrain.datasets.dataset import Sequence
+from bbtrain.datasets.training_set import Span
 from bbtrain.detectors.detector import Detector
 from bbtrain.evaluation.tracking import BASELINE, STARTS, Followed, TrackingScores, score_tracking
 from bbtrain.filters.interface import Measurement

@@ -4,7 +4,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from bbtrain.datasets.appearance import restyle
-from bbtrain.datasets.augment import Augmentation, Reshoot, renumbered, world_from_turned
+from bbtrain.datasets.augment import Augmentation, VirtualCamera, renumbered, world_from_turned
 from bbtrain.geometry.lift import lift_pixels
 from bbtrain.geometry.proportions import fit_proportions
 from bbtrain.runtime.errors import InputError
@@ -22,7 +22,7 @@ def random_pose(rng, position):
 
 def reshoot(rng, corners):
     turn = Augmentation(roll=0.5, mirror=True).turn(rng, pan=0.1)
-    return Reshoot.window(CAMERA, turn, rng.uniform(0.5, 1.5), corners.mean(0), 192)
+    return VirtualCamera.window(CAMERA, turn, rng.uniform(0.5, 1.5), corners.mean(0), 192)
 
 
 @pytest.mark.parametrize("seed", range(8))

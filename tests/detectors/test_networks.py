@@ -9,7 +9,7 @@ from bbtrain.detectors.finder import Votes, agreement, cell_places, ignored_cell
 from bbtrain.detectors.losses import Shape, best_order, shape_loss, voter_loss
 from bbtrain.detectors.model import Model, load_model, save_model
 from bbtrain.detectors.pyramid import STRIDES, assign
-from bbtrain.detectors.refiner import RefinerHead, opinion_loss
+from bbtrain.detectors.refiner import RefinerHead, hypothesis_loss
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS, ObjectClass, equal_orders
 
@@ -41,12 +41,12 @@ def test_losses_are_blind_to_equal_orders_and_only_to_those(symmetry):
     torch.manual_seed(0)
     corners, classes = 32 + 50 * OUTLINE[None], torch.tensor([symmetry])
     shape = Shape(corners + torch.randn(1, 8, 2), torch.ones(1, 8, 2), SIDES.log())
-    opinions = RefinerHead(16, 64)(30 * torch.randn(1, 16, 16))
+    hypotheses = RefinerHead(16, 64)(30 * torch.randn(1, 16, 16))
     votes, sectors = [], []
     for order, side_order in zip(*equal_orders(4), strict=True):
         label = corners[:, order], SIDES[:, side_order]
         votes.append(shape_loss(shape, *best_order(shape.corners, *label, classes)).item())
-        sectors.append(sum(opinion_loss(opinions, *label, classes).values()).item())
+        sectors.append(sum(hypothesis_loss(hypotheses, *label, classes).values()).item())
     for losses in (votes, sectors):
         assert np.isclose(losses, losses[0], atol=1e-5).tolist() == [k * symmetry % 4 == 0 for k in range(4)]
 

@@ -6,11 +6,11 @@ import torch
 
 from bbtrain.datasets.augment import Augmentation
 from bbtrain.datasets.batches import Batches, BatchShape, Crops, Windows
-from bbtrain.datasets.corpus import Corpus, Span, merged_classes, training_spans
 from bbtrain.datasets.dataset import Dataset
+from bbtrain.datasets.training_set import Span, TrainingSet, merged_classes, training_spans
 from bbtrain.datasets.writer import DatasetWriter
 from bbtrain.detectors.detector import build_detector, carried_over
-from bbtrain.detectors.finder import box_voters
+from bbtrain.detectors.finder import box_positives
 from bbtrain.detectors.model import load_model
 from bbtrain.formats.box_table import Boxes
 from bbtrain.runtime.errors import InputError
@@ -45,7 +45,7 @@ def write(folder, *kinds, size=(320, 256), radius=8, kind=SPOT):
 
 
 def corpus_of(*datasets):
-    return Corpus([training_spans(dataset)[0] for dataset in datasets], merged_classes(datasets))
+    return TrainingSet([training_spans(dataset)[0] for dataset in datasets], merged_classes(datasets))
 
 
 def detector(finder="pyramid", classes=(SPOT,)):
@@ -87,7 +87,7 @@ def test_a_box_raises_the_score_within_it_and_never_teaches_corners(finder):
     network, batch = detector(finder).finder, Windows.joined([window(128, [[32, 48, 80, 80]])] * 2)
     with torch.no_grad():
         cells = network.cells(batch.images)
-    places = cells.places[box_voters(cells, batch)[0, :, 0], :2]
+    places = cells.places[box_positives(cells, batch)[0, :, 0], :2]
     assert len(places) == 3 and ((places - torch.tensor([56, 64])).abs() <= torch.tensor([24, 16])).all()
     slopes = []
     for given in (batch, batch._replace(box_classes=batch.box_classes - 1)):

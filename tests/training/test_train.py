@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 import torch
 
-from bbtrain.datasets.corpus import spread_frames, training_spans
 from bbtrain.datasets.dataset import Dataset
+from bbtrain.datasets.training_set import spread_frames, training_spans
 from bbtrain.detectors.model import load_model
 from bbtrain.evaluation.detection import score_detections
 from bbtrain.training.keypoints import KeypointLesson
