@@ -10,13 +10,13 @@ from bbtrain.reports.plots import new_figure
 
 @dataclass(frozen=True)
 class Residuals:
-    """For each sighting of the board, how far the camera's account is from the motion capture's."""
+    """For each view of the board, how far the camera's pose is from that by the motion capture."""
 
     times: np.ndarray
     millimetres: np.ndarray
     degrees: np.ndarray
     outliers: np.ndarray
-    tracked_turn: np.ndarray  # [N, 3] rotation vectors in degrees, by each account.
+    tracked_turn: np.ndarray  # [N, 3] rotation vectors in degrees, by the motion capture and by the camera.
     seen_turn: np.ndarray
 
     def root_mean_squares(self) -> tuple[float, float]:
@@ -51,7 +51,6 @@ def calibration_page(lines: list[str], residuals: Residuals) -> Page:
     angles.set(xlabel="time (s)")
     return page.figure(
         figure,
-        "Lines are the motion capture and dots the camera. "
-        "Residuals that grow towards both ends mean that the "
-        "clocks drift; a step means that the camera, the markers or the board slipped.",
+        "Lines are the motion capture and dots the camera. Residuals that grow towards both ends mean that "
+        "the clocks drift; a step means that the camera, the markers or the board slipped.",
     )

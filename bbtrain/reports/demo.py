@@ -7,11 +7,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from bbtrain.reports.page import Page
-from bbtrain.reports.plots import new_figure
+from bbtrain.reports.page import NIDE_NOTE, Page, percent
+from bbtrain.reports.plots import BAND_NOTE, BLACK, BLUE, ORANGE, new_figure, plot_band
 
 MOST_PLOTTED = 6
-TRACKED, TRUSTING = "#1f6fb2", "#c9752b"
 
 
 @dataclass(frozen=True)
@@ -49,8 +48,8 @@ def demo_page(
     page.text(
         "A picture does not say whether a drone is small and near or large and far; its motion does. "
         f"On simulated drones never seen in training, and told a length that is {' or '.join(starts)} the "
-        f"true one, the tracker's depth was off by {errors[estimator]:.0%} on average. "
-        f"Trusting that guess ({baseline}) was off by {errors[baseline]:.0%}."
+        f"true one, the tracker's depth was off by {percent(errors[estimator])} on average. "
+        f"Trusting that guess ({baseline}) was off by {percent(errors[baseline])}."
     )
     if errors[estimator] >= errors[baseline]:
         page.warning("The tracker did no better than the guess. Give the demo more minutes= and looks=.")
@@ -61,23 +60,23 @@ def demo_page(
     )
 
     page.heading("Depth against the truth")
-    caption = "The band is two standard deviations. A gap is where the drone was missed."
+    caption = f"{BAND_NOTE} A gap is where the drone was missed."
     page.figure(_depth_figure(flights[:MOST_PLOTTED], starts), caption)
     page.text(
-        "The table gives the mean of |depth − true depth| / true depth over both guesses. A missed frame "
-        f"counts as 100%. The error of {baseline} comes from the guess: it needs to be told the true length."
+        f"{NIDE_NOTE} The table averages both guesses. "
+        f"The error of {baseline} comes from the guess: it needs to be told the true length."
     )
-    header = ["flight", "length (m)", "tracked", estimator, "after 5 s", baseline]
+    header = ["Flight", "Length (m)", "Tracked", f"NIDE of {estimator}", "After 5 s", f"NIDE of {baseline}"]
     shares = [
         (flight.tracked_share, flight.nide[estimator], flight.settled_nide[estimator], flight.nide[baseline])
         for flight in flights
     ]
-    rows = [[f.name, f"{f.length:.2f}", *map(_percent, row)] for f, row in zip(flights, shares, strict=True)]
+    rows = [[f.name, f"{f.length:.2f}", *map(percent, row)] for f, row in zip(flights, shares, strict=True)]
     page.table(header, rows)
 
     page.heading("What was run")
     page.text(f"Everything here is simulated, with seed {seed}. For your own drone, begin at bbtrain label.")
-    page.table(["step", "seconds"], ([step.purpose, round(step.seconds)] for step in steps))
+    page.table(["Step", "Time (s)"], ([step.purpose, round(step.seconds)] for step in steps))
     return page.code("\n".join(step.command for step in steps))
 
 
@@ -86,20 +85,13 @@ def _depth_figure(flights: Sequence[DemoFlight], starts: Sequence[str]) -> Figur
     for flight, row in zip(flights, axes, strict=True):
         estimator, baseline = flight.depth
         for index, (start, panel) in enumerate(zip(starts, row, strict=True)):
-            depth = flight.depth[estimator][index]
-            factor = np.exp(np.fmin(2 * flight.depth_sigma[estimator][index] / depth, 3))
-            panel.fill_between(flight.times, depth / factor, depth * factor, color=TRACKED, alpha=0.2, lw=0)
-            panel.plot(flight.times, flight.true_depth, color="#222222", lw=2, label="truth")
-            panel.plot(flight.times, depth, color=TRACKED, lw=1.4, label=estimator)
-            panel.plot(
-                flight.times, flight.depth[baseline][index], "--", color=TRUSTING, lw=1.2, label=baseline
-            )
+            depth, guessed = flight.depth[estimator][index], flight.depth[baseline][index]
+            plot_band(panel, flight.times, depth, flight.depth_sigma[estimator][index] / depth, color=BLUE)
+            panel.plot(flight.times, flight.true_depth, color=BLACK, lw=2, label="truth")
+            panel.plot(flight.times, depth, color=BLUE, lw=1.4, label=estimator)
+            panel.plot(flight.times, guessed, "--", color=ORANGE, lw=1.2, label=baseline)
             panel.set_title(f"{flight.name}, from {start} the true length", loc="left", fontsize=10)
-            panel.set(xlabel="seconds", ylim=(0, 2.4 * flight.true_depth.max()))
+            panel.set(xlabel="time (s)", ylim=(0, 2.4 * flight.true_depth.max()))
         row[0].set_ylabel("depth (m)")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     return figure
-
-
-def _percent(share: float) -> str | None:
-    return f"{share:.1%}" if np.isfinite(share) else None

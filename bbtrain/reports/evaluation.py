@@ -7,26 +7,26 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bbtrain.reports.cases import LEGEND
-from bbtrain.reports.page import Page
-from bbtrain.reports.plots import new_figure
+from bbtrain.reports.page import NIDE_NOTE, Page, percent
+from bbtrain.reports.plots import BAND_NOTE, BLACK, new_figure, plot_band
 
 # The share of a Laplace distribution within k standard deviations is 1 - exp(-k * LAPLACE_RATE).
 LAPLACE_RATE = 2**0.5
 _DETECTION_COLUMNS = {
-    "objects": ("Objects", "{}"),
-    "precision": ("Precision", "{:.1%}"),
-    "recall": ("Recall", "{:.1%}"),
-    "corner_error": ("Corners", "{:.1%}"),
-    "attitude_error_deg": ("Attitude", "{:.1f}°"),
-    "thrust_error_deg": ("Thrust direction", "{:.1f}°"),
-    "normalised_depth_error": ("Normalised depth", "{:.1%}"),
-    "within_one_sigma": ("Within 1σ", "{:.0%}"),
+    "objects": "Objects",
+    "precision": "Precision",
+    "recall": "Recall",
+    "corner_error": "Corner error",
+    "attitude_error_deg": "Attitude error",
+    "thrust_error_deg": "Thrust direction error",
+    "normalised_depth_error": "Normalised depth error",
+    "within_one_sigma": "Within 1σ",
 }
 _DEPTH_COLUMNS = {
-    "nide": ("NIDE", "{:.3f}"),
-    "nide_after_5_s": ("After 5 s", "{:.3f}"),
-    "within_one_sigma": ("Within 1σ", "{:.0%}"),
-    "within_two_sigma": ("Within 2σ", "{:.0%}"),
+    "nide": "NIDE",
+    "nide_after_5_s": "After 5 s",
+    "within_one_sigma": "Within 1σ",
+    "within_two_sigma": "Within 2σ",
 }
 
 
@@ -55,7 +55,7 @@ def add_detection(
     if len(summary["by_class"]) > 1:
         _table(page, "Class", summary["by_class"], _DETECTION_COLUMNS)
     if np.isfinite(corner_errors).any():
-        caption = "A missed object is never within. Below the dashed line, the detector is too sure."
+        caption = "Missed objects count as outside. Below the dashed line, the detector is overconfident."
         page.figure(_error_figure(corner_errors, sigmas_off[np.isfinite(sigmas_off)]), caption)
     for title, pictures in worst.items():
         if pictures:
@@ -64,8 +64,7 @@ def add_detection(
 
 def add_tracking(page: Page, summary: Mapping[str, Any], curves: Sequence[DepthCurve]) -> None:
     page.heading("Depth over whole tracks").text(
-        f"Tracks: {summary['tracks']}. "
-        f"Frames missed: {summary['missed_share']:.1%}, each counted as an error of 1. "
+        f"Tracks: {summary['tracks']}. Frames missed: {percent(summary['missed_share'])}. "
         f"Identity switches: {summary['identity_switches']}. False detections: {summary['false_detections']}."
     )
     rows = {
@@ -73,43 +72,32 @@ def add_tracking(page: Page, summary: Mapping[str, Any], curves: Sequence[DepthC
         for estimator, starts in summary["estimators"].items()
         for start, figures in starts.items()
     }
-    _table(page, "Estimator", rows, _DEPTH_COLUMNS)
-    page.figure(
-        _depth_figure(curves), "Tracks from the worst to the best. Bands are one depth_sigma wide each way."
-    )
+    _table(page.text(NIDE_NOTE), "Estimator", rows, _DEPTH_COLUMNS)
+    page.figure(_depth_figure(curves), f"Tracks from the worst to the best. {BAND_NOTE}")
 
 
-def _table(
-    page: Page, title: str, rows: Mapping[str, Mapping[str, Any]], columns: Mapping[str, tuple[str, str]]
-) -> None:
-    page.table(
-        [title, *(heading for heading, _ in columns.values())],
-        [
-            [
-                name,
-                *(
-                    None if row[key] is None else style.format(row[key])
-                    for key, (_, style) in columns.items()
-                ),
-            ]
-            for name, row in rows.items()
-        ],
-    )
+def _table(page: Page, title: str, rows: Mapping[str, Mapping[str, Any]], columns: Mapping[str, str]) -> None:
+    cells = ([name, *(_cell(key, row[key]) for key in columns)] for name, row in rows.items())
+    page.table([title, *columns.values()], cells)
+
+
+def _cell(key: str, value: float | None) -> object:
+    if key == "objects" or value is None:
+        return value
+    return f"{value:.1f}°" if key.endswith("_deg") else percent(value)
 
 
 def _error_figure(corner_errors: np.ndarray, sigmas_off: np.ndarray) -> Figure:
     figure, (errors, calibration) = new_figure(1, 2)
     limits = np.linspace(0, 25, 200)
     errors.plot(limits, 100 * np.searchsorted(np.sort(100 * corner_errors), limits) / len(corner_errors))
-    errors.set(xlabel="Corner error, % of apparent size", ylabel="Objects within, %", ylim=(0, 101))
+    errors.set(xlabel="corner error (% of apparent size)", ylabel="objects within (%)", ylim=(0, 101))
     multiples = np.linspace(0, 4, 200)
-    calibration.plot(
-        multiples, 100 * np.searchsorted(np.sort(sigmas_off), multiples) / len(sigmas_off), label="Found"
-    )
-    calibration.plot(
-        multiples, 100 * (1 - np.exp(-LAPLACE_RATE * multiples)), "k--", linewidth=1, label="Due"
-    )
-    calibration.set(xlabel="Predicted standard deviations", ylabel="Coordinates within, %", ylim=(0, 101))
+    observed = np.searchsorted(np.sort(sigmas_off), multiples) / len(sigmas_off)
+    expected = 1 - np.exp(-LAPLACE_RATE * multiples)
+    calibration.plot(multiples, 100 * observed, label="observed")
+    calibration.plot(multiples, 100 * expected, "k--", linewidth=1, label="expected")
+    calibration.set(xlabel="predicted standard deviations", ylabel="coordinates within (%)", ylim=(0, 101))
     calibration.legend(loc="lower right", frameon=False)
     return figure
 
@@ -119,11 +107,11 @@ def _depth_figure(curves: Sequence[DepthCurve]) -> Figure:
     figure, axes = new_figure(-(-len(curves) // columns), columns, panel_size=(4.6, 2.8), squeeze=False)
     for panel, curve in zip(axes.flat, curves, strict=False):
         times = curve.times - curve.times[0]
-        panel.plot(times, curve.true_depth, "k", label="Truth")
+        panel.plot(times, curve.true_depth, color=BLACK, label="truth")
         for label, (depth, sigma) in curve.estimates.items():
-            panel.plot(times, depth, linewidth=1, label=label)
-            panel.fill_between(times, depth - sigma, depth + sigma, alpha=0.15)
-        panel.set(xlabel="Time, s", ylabel="Depth, m", ylim=(0, 2.4 * curve.true_depth.max()))
+            (line,) = panel.plot(times, depth, linewidth=1, label=label)
+            plot_band(panel, times, depth, sigma / depth, color=line.get_color())
+        panel.set(xlabel="time (s)", ylabel="depth (m)", ylim=(0, 2.4 * curve.true_depth.max()))
         panel.set_title(curve.title, fontsize=9)
     for panel in axes.flat[len(curves) :]:
         panel.set_visible(False)

@@ -19,6 +19,10 @@ from bbtrain.runtime.io.output import atomic_file
 
 MAX_VIDEO_BYTES = 30_000_000
 _FIGURE_DPI = 130
+NIDE_NOTE = (
+    "NIDE (normalised integral depth error) is |estimated depth − true depth| / true depth, averaged over "
+    "a track's frames and then over the tracks. Lower is better, and a missed frame counts as 100%."
+)
 
 
 class Page:
@@ -76,6 +80,11 @@ class Page:
     def _add(self, kind: str, **content: object) -> Self:
         self._blocks.append({"kind": kind, **content})
         return self
+
+
+def percent(value: float | None) -> str:
+    """A share or a relative error as every page shows it: 0.138 is 13.8%, and None or NaN a dash."""
+    return "–" if value is None or not math.isfinite(value) else f"{value:.1%}"
 
 
 def format_cell(value: object) -> str:

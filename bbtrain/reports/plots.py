@@ -2,7 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+BLUE, ORANGE, BLACK = "#1f6fb2", "#c9752b", "#222222"
+BAND_NOTE = "Bands are two standard deviations each way."
+WIDEST_BAND = 1.5  # In the logarithm. A diverged filter's band would otherwise hide its line.
 
 
 def new_figure(
@@ -16,3 +22,11 @@ def new_figure(
         panel.set_axisbelow(True)
         panel.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def plot_band(
+    axes: Axes, times: np.ndarray, values: np.ndarray, relative_sigma: np.ndarray, **style: Any
+) -> None:
+    """The band of BAND_NOTE around a depth or a size. It is taken in the logarithm, so stays positive."""
+    factor = np.exp(np.fmin(2 * relative_sigma, WIDEST_BAND))
+    axes.fill_between(times, values / factor, values * factor, alpha=0.2, linewidth=0, **style)

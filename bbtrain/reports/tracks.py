@@ -3,13 +3,11 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from bbtrain.reports.page import Page
-from bbtrain.reports.plots import new_figure
+from bbtrain.reports.page import Page, percent
+from bbtrain.reports.plots import BAND_NOTE, BLACK, BLUE, ORANGE, new_figure, plot_band
 from bbtrain.runtime.io.track_table import Tracks
 
 MOST_PLOTTED, MOST_LISTED, MOST_POINTS = 12, 1000, 1000
-WIDEST_BAND = 1.5  # In the logarithm. A collapsed filter's band would otherwise hide its line.
-FIXED, GUESSED = "#1f6fb2", "#c9752b"
 
 
 def tracks_page(tracks: Tracks, estimator: str) -> Page:
@@ -27,43 +25,29 @@ def tracks_page(tracks: Tracks, estimator: str) -> Page:
         )
     plotted = rows[:MOST_PLOTTED]
     page.heading("Depth and size" if len(plotted) == len(rows) else f"The {len(plotted)} longest tracks")
-    page.text("Bands are two standard deviations: orange while the size rests on the guess, then blue.")
     figure, axes = new_figure(len(plotted), 2, panel_size=(5.0, 2.0), squeeze=False)
     for own, (depth_axes, size_axes) in zip(plotted, axes, strict=True):
         track = tracks[own[:: -(-len(own) // MOST_POINTS)]]
-        _plot_band(depth_axes, track, track.depth, "depth (m)")
-        _plot_band(size_axes, track, track.sides[:, 0], "length (m)")
+        _plot_track(depth_axes, track, track.depth, "depth (m)")
+        _plot_track(size_axes, track, track.sides[:, 0], "length (m)")
         depth_axes.set_title(f"Track {track.track[0]} {track.classes[0][:40]}", loc="left", fontsize=10)
-    page.figure(figure)
+    page.figure(figure, f"{BAND_NOTE} They are orange while the size rests on the guess, then blue.")
     page.heading(
         "At each track's end" if len(rows) <= MOST_LISTED else f"At the end of the {MOST_LISTED} longest"
     )
-    header = [
-        "track",
-        "class",
-        "rows",
-        "seconds",
-        "depth",
-        "± sigma",
-        "length",
-        "width",
-        "height",
-        "size from",
-    ]
+    header = ["Track", "Class", "Rows", "Time (s)", "Depth (m)", "Depth sigma"]
+    header += ["Length (m)", "Width (m)", "Height (m)", "Size from"]
     return page.table(header, (_summary(tracks, own) for own in rows[:MOST_LISTED]))
 
 
-def _plot_band(axes: Axes, track: Tracks, values: np.ndarray, label: str) -> None:
+def _plot_track(axes: Axes, track: Tracks, values: np.ndarray, label: str) -> None:
     """Depth is size times a well-known ratio, so the two share one relative uncertainty."""
     seconds = track.t - track.t[0]
-    factor = np.exp(np.fmin(2 * track.depth_sigma / track.depth, WIDEST_BAND))
-    for shown, colour in ((track.observable, FIXED), (~track.observable, GUESSED)):
+    for shown, colour in ((track.observable, BLUE), (~track.observable, ORANGE)):
         joined = shown | np.r_[False, shown[:-1]]
-        axes.fill_between(
-            seconds, values / factor, values * factor, where=joined, color=colour, alpha=0.25, lw=0
-        )
-    axes.plot(seconds, values, color="#222222", lw=1.2, marker="." if len(values) < 30 else None)
-    axes.set(xlabel="seconds since first seen", ylabel=label)
+        plot_band(axes, seconds, values, track.depth_sigma / track.depth, where=joined, color=colour)
+    axes.plot(seconds, values, color=BLACK, lw=1.2, marker="." if len(values) < 30 else None)
+    axes.set(xlabel="time since first seen (s)", ylabel=label)
     if (top := 2 * np.nanmax(values, initial=0.0)) > 0:
         axes.set_ylim(0, min(top, axes.get_ylim()[1]))
 
@@ -72,6 +56,6 @@ def _summary(tracks: Tracks, rows: np.ndarray) -> list[object]:
     first, last = rows[0], rows[-1]
     return [
         tracks.track[last], tracks.classes[first], len(rows), tracks.t[last] - tracks.t[first],
-        tracks.depth[last], tracks.depth_sigma[last], *tracks.sides[last],
+        tracks.depth[last], percent(tracks.depth_sigma[last] / tracks.depth[last]), *tracks.sides[last],
         "motion" if tracks.observable[last] else "guess",
     ]  # fmt: skip

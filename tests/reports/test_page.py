@@ -2,8 +2,8 @@ import cv2
 import numpy as np
 import pytest
 
-from bbtrain.reports.page import Page, format_cell
-from bbtrain.reports.plots import new_figure
+from bbtrain.reports.page import Page, format_cell, percent
+from bbtrain.reports.plots import new_figure, plot_band
 from support.browser import check_page
 
 AWKWARD = '</title>"><script>alert(1)</script><img src=x onerror=alert(1)> {{ 7*7 }} $\\frac$ 无人机'
@@ -41,3 +41,13 @@ def test_the_browser_check_notices_a_page_that_needs_another_file(tmp_path):
 )
 def test_numbers_are_shown_short(value, shown):
     assert format_cell(value) == shown
+
+
+def test_relative_errors_are_shown_in_per_cent():
+    assert [percent(value) for value in (0.138, 0, None, np.nan)] == ["13.8%", "0.0%", "–", "–"]
+
+
+def test_a_band_is_two_standard_deviations_each_way():
+    _, axes = new_figure()
+    plot_band(axes, np.arange(2), np.full(2, 10.0), np.full(2, 0.01))
+    np.testing.assert_allclose(axes.dataLim.intervaly, [9.8, 10.2], atol=0.01)
