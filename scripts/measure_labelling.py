@@ -16,15 +16,21 @@ import numpy as np
 from tqdm import tqdm
 
 from bbtrain.formats.calibrations import read_camera
-from bbtrain.labelling.clock import Footage, UnknownOffset, Watcher, find_clock_offset
-from bbtrain.labelling.diagnoses import Senseless, check_in_view, check_lengths, contradiction, oddities
-from bbtrain.labelling.footage import open_timed_frames
+from bbtrain.labelling.clock import CueCollector, ImageMotion, UnknownOffset, find_clock_offset
+from bbtrain.labelling.diagnoses import (
+    InconsistentRecording,
+    check_in_view,
+    check_lengths,
+    image_warning,
+    pose_warnings,
+)
+from bbtrain.labelling.motion import open_timed_frames
 from bbtrain.labelling.recording import find_recordings, read_recording
 from bbtrain.labelling.scene import Mounted, Scene, load_scene
 from bbtrain.runtime.geometry.rigid import invert
 
 
-def spoiled(scene: Scene) -> Iterator[tuple[str, str, Scene]]:
+def with_mistakes(scene: Scene) -> Iterator[tuple[str, str, Scene]]:
     """Each mistake, the words that name it, and the scene that has it."""
     yield "log in millimetres", "millimetres", replace(scene, log_scale=1000.0)
     yield (
@@ -37,13 +43,13 @@ def spoiled(scene: Scene) -> Iterator[tuple[str, str, Scene]]:
         yield f"clock offset {error} s off", "clock offset", scene.shifted(scene.clock_offset + error)
 
 
-def complaints(scene: Scene, times: np.ndarray, glance: Footage) -> str:
+def complaints(scene: Scene, times: np.ndarray, quick: ImageMotion) -> str:
     try:
         check_lengths(scene)
         check_in_view(scene, times)
-    except Senseless as error:
+    except InconsistentRecording as error:
         return str(error)
-    return " ".join([*oddities(scene, times), contradiction(scene, glance) or ""]).strip()
+    return " ".join([*pose_warnings(scene, times), image_warning(scene, quick) or ""]).strip()
 
 
 def main() -> None:
@@ -57,28 +63,26 @@ def main() -> None:
     false_alarms = 0
     for path in tqdm(paths, disable=None):
         recording = read_recording(path)
-        scene = load_scene(recording, read_camera(recording.calibration))
-        full, glance, times = Watcher(scene), Watcher(scene, glance=True), []
-        for frame in open_timed_frames(
-            recording.frames, recording.topic, recording.timestamps, recording.fps
-        ):
+        scene = load_scene(recording, read_camera(recording.camera.calibration))
+        full, quick, times = CueCollector(scene), CueCollector(scene, quick=True), []
+        for frame in open_timed_frames(*recording.source, recording.timestamps, recording.fps):
             assert frame.time is not None and frame.image is not None
-            full.see(frame.time, frame.image)
-            glance.see(frame.time, frame.image)
+            full.add(frame.time, frame.image)
+            quick.add(frame.time, frame.image)
             times.append(frame.time)
-        footage, glanced = full.footage(), glance.footage()
+        motion, quick_motion = full.motion(), quick.motion()
         try:
             error = (
-                abs(find_clock_offset(scene.shifted(0), footage).offset - scene.clock_offset) / footage.period
+                abs(find_clock_offset(scene.shifted(0), motion).offset - scene.clock_offset) / motion.period
             )
         except UnknownOffset:
             error = np.nan
         errors[
             f"{recording.targets[0].object_class.name}, {'moving' if scene.mount.body else 'fixed'} camera"
         ].append(error)
-        false_alarms += bool(complaints(scene, np.array(times), glanced))
-        for mistake, words, wrong in spoiled(scene):
-            said = complaints(wrong, np.array(times), glanced)
+        false_alarms += bool(complaints(scene, np.array(times), quick_motion))
+        for mistake, words, wrong in with_mistakes(scene):
+            said = complaints(wrong, np.array(times), quick_motion)
             outcomes[mistake]["named" if words in said else "noticed" if said else "missed"] += 1
 
     print("| Footage | Recordings | Refused | Median error (frames) | Worst (frames) |")

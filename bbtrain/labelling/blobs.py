@@ -1,6 +1,6 @@
-"""What moves before a still camera, and how well a scene's targets coincide with it.
+"""Background subtraction for a still camera, and how well a scene's targets coincide with the blobs.
 
-This serves where a target is too small, plain or blurred for points on it to be followed.
+This serves where a target is too small, plain or blurred for features on it to be tracked.
 """
 
 from dataclasses import dataclass, replace
@@ -9,31 +9,32 @@ import cv2
 import numpy as np
 
 from bbtrain.labelling.features import shrunk
+from bbtrain.labelling.numerics import at_most, cauchy_weights
 from bbtrain.labelling.scene import Scene
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import apparent_size, cuboid_corners
 
 _WORKING_SIDE = 640
 _BLOBS = 12
-_BLOCKS = 12  # Errors are alike in neighbouring frames, so stretches of time are the independent samples.
+_BLOCKS = 12  # Errors are correlated in neighbouring frames, so blocks of time are the independent samples.
 
 
 @dataclass(frozen=True)
 class Blobs:
-    """The largest patches of each frame that differ from the empty room, padded with NaN."""
+    """The largest patches of each frame that differ from the background, padded with NaN."""
 
     camera: Camera
     times: np.ndarray  # [frames]
     centres: np.ndarray  # [frames, blobs, 2]
     areas: np.ndarray  # [frames, blobs]
 
-    def thinned(self, most: int) -> "Blobs":
+    def subsampled(self, most: int) -> "Blobs":
         moving = np.flatnonzero(np.isfinite(self.areas[:, 0]))
-        keep = moving[:: max(1, -(-len(moving) // most))]
+        keep = moving[at_most(most, len(moving))]
         return replace(self, times=self.times[keep], centres=self.centres[keep], areas=self.areas[keep])
 
-    def support(self, scene: Scene, offsets: np.ndarray) -> np.ndarray:
-        """How near a blob lies to each target at each clock offset: [offsets, stretches of time]."""
+    def agreement(self, scene: Scene, offsets: np.ndarray) -> np.ndarray:
+        """How near a blob lies to each target at each clock offset: [offsets, blocks of time]."""
         centres, sizes, _ = self._targets(scene, offsets[:, None] + self.times)
         distances = np.linalg.norm(self.centres[:, None] - centres[..., None, :], axis=-1) / sizes[..., None]
         filled = np.minimum(1, self.areas[:, None] / (0.03 * sizes[..., None] ** 2))
@@ -42,17 +43,17 @@ class Blobs:
         return nearness @ (members / members.sum(axis=0))
 
     def refine(self, scene: Scene, offset: float) -> tuple[float, float]:
-        """The best clock offset near a rough one, and its standard deviation by leaving out stretches.
+        """The best clock offset near a rough one, and its standard deviation by a jackknife over blocks.
 
         A blob's centre is not the cuboid's, so a fixed point of each target is fitted along with the offset.
         """
         deviation = np.inf
         for _ in range(3):
-            slopes, misses, blocks = self._equations(scene, offset)
+            jacobian, residuals, blocks = self._equations(scene, offset)
             if len(np.unique(blocks)) < _BLOCKS // 2:
                 return offset, np.inf
-            offset += _robust_delay(slopes, misses)
-            others = [_robust_delay(slopes[blocks != k], misses[blocks != k]) for k in np.unique(blocks)]
+            offset += _robust_delay(jacobian, residuals)
+            others = [_robust_delay(jacobian[blocks != k], residuals[blocks != k]) for k in np.unique(blocks)]
             deviation = float(np.std(others) * np.sqrt(len(others) - 1))
         return offset, deviation
 
@@ -70,7 +71,7 @@ class Blobs:
         return corners.mean(axis=-2), apparent_size(corners), corners
 
     def _equations(self, scene: Scene, offset: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each clean sighting, how its miss [2] changes with the delay and each target's fixed point."""
+        """For each clean blob: its Jacobian by the delay and the fixed points, its residual and block."""
         step = 0.01
         around, sizes, corners = self._targets(scene, offset + np.array([[-step], [0], [step]]) + self.times)
         centres, sizes, corners = around[1], sizes[1], corners[1]
@@ -82,14 +83,14 @@ class Blobs:
         velocity = (around[2] - around[0]) / (2 * step)
         clean = (area > 0.02 * sizes**2) & (area < sizes**2) & ~shared & np.isfinite(velocity[..., 0])
         frames, targets = np.nonzero(clean)
-        slopes = np.zeros((len(frames), 2, 1 + 3 * len(scene.targets)))
-        slopes[..., 0] = velocity[clean]
+        jacobian = np.zeros((len(frames), 2, 1 + 3 * len(scene.targets)))
+        jacobian[..., 0] = velocity[clean]
         for axis, corner in enumerate((4, 2, 1)):
-            slopes[np.arange(len(frames)), :, 1 + 3 * targets + axis] = (
+            jacobian[np.arange(len(frames)), :, 1 + 3 * targets + axis] = (
                 corners[..., corner, :] - corners[..., 0, :]
             )[clean]
         scale = sizes[clean][:, None]
-        return slopes / scale[..., None], (seen - centres)[clean] / scale, self._blocks[frames]
+        return jacobian / scale[..., None], (seen - centres)[clean] / scale, self._blocks[frames]
 
 
 class BlobFinder:
@@ -100,7 +101,7 @@ class BlobFinder:
         self._frames: list[tuple[float, np.ndarray]] = []
         self._most, self._seen, self._stride = most_frames, 0, 1
 
-    def see(self, time: float, image: np.ndarray) -> None:
+    def add(self, time: float, image: np.ndarray) -> None:
         if self._seen % self._stride == 0:
             if len(self._frames) == self._most:
                 self._frames, self._stride = self._frames[::2], 2 * self._stride
@@ -109,16 +110,16 @@ class BlobFinder:
 
     def blobs(self) -> Blobs:
         times, images = zip(*self._frames, strict=True)
-        spread = np.stack(images[:: -(-len(images) // 21)], axis=-1)
-        room = np.sort(spread, axis=-1, kind="stable")[..., spread.shape[-1] // 2].copy()
-        found = np.array([_blobs(image, room) for image in images])
+        spread = np.stack(images[at_most(21, len(images))], axis=-1)
+        background = np.sort(spread, axis=-1, kind="stable")[..., spread.shape[-1] // 2].copy()
+        found = np.array([_blobs(image, background) for image in images])
         return Blobs(self.camera, np.array(times), found[..., :2], found[..., 2])
 
 
-def _blobs(image: np.ndarray, room: np.ndarray) -> np.ndarray:
-    """Centre and area of the largest patches that differ from the room."""
-    exposure = np.median((room[::8, ::8] + 1.0) / (image[::8, ::8] + 1.0))
-    channels = cv2.split(cv2.absdiff(cv2.convertScaleAbs(image, alpha=exposure), room))
+def _blobs(image: np.ndarray, background: np.ndarray) -> np.ndarray:
+    """Centre and area of the largest patches that differ from the background."""
+    exposure = np.median((background[::8, ::8] + 1.0) / (image[::8, ::8] + 1.0))
+    channels = cv2.split(cv2.absdiff(cv2.convertScaleAbs(image, alpha=exposure), background))
     change = cv2.GaussianBlur(cv2.max(cv2.max(channels[0], channels[1]), channels[2]), (3, 3), 0)
     mask = (change > max(14.0, 4 * float(np.median(change[::8, ::8])))).astype(np.uint8)
     closed = cv2.morphologyEx(mask, cv2.MORPH_CLOSE, np.ones((5, 5), np.uint8))
@@ -130,14 +131,13 @@ def _blobs(image: np.ndarray, room: np.ndarray) -> np.ndarray:
     return found
 
 
-def _robust_delay(slopes: np.ndarray, misses: np.ndarray) -> float:
+def _robust_delay(jacobian: np.ndarray, residuals: np.ndarray) -> float:
     """The first unknown of a reweighted least-squares fit, in which the others are held near zero."""
-    prior = np.diag(np.r_[1e-9, np.full(slopes.shape[-1] - 1, 0.1)])
-    weights, solution = np.ones(len(misses)), np.zeros(slopes.shape[-1])
+    prior = np.diag(np.r_[1e-9, np.full(jacobian.shape[-1] - 1, 0.1)])
+    weights, solution = np.ones(len(residuals)), np.zeros(jacobian.shape[-1])
     for _ in range(8):
-        weighted = slopes * weights[:, None, None]
-        normal = np.einsum("nai,naj->ij", weighted, slopes) + prior
-        solution = np.linalg.solve(normal, np.einsum("nai,na->i", weighted, misses))
-        errors = np.linalg.norm(misses - slopes @ solution, axis=-1)
-        weights = 1 / (1 + (errors / (2 * np.median(errors) + 1e-6)) ** 2)
+        weighted = jacobian * weights[:, None, None]
+        normal = np.einsum("nai,naj->ij", weighted, jacobian) + prior
+        solution = np.linalg.solve(normal, np.einsum("nai,na->i", weighted, residuals))
+        weights = cauchy_weights(np.linalg.norm(residuals - jacobian @ solution, axis=-1), 1e-6)
     return float(solution[0])

@@ -21,7 +21,7 @@ _LEAST_CORNERS = 8
 _WORST_FIT = 0.003  # Radians between the corners seen and the board's.
 _DICTIONARIES = ("4X4_1000", "5X5_1000", "6X6_1000", "7X7_1000", "ARUCO_ORIGINAL", "APRILTAG_36h11")
 
-Sighting = tuple[np.ndarray, np.ndarray]  # Corners on the board [n, 3] and in the image [n, 2].
+Corners = tuple[np.ndarray, np.ndarray]  # Corners on the board [n, 3] and in the image [n, 2].
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def board_poses(source: FrameSource, camera: Camera, board: Board) -> tuple[Traj
             continue
         tried += 1
         grey = cv2.cvtColor(frame.image, cv2.COLOR_BGR2GRAY)
-        fits = [fit for sighting in finder.sightings(grey) if (fit := _fit_pose(camera, *sighting))]
+        fits = [fit for corners in finder.detect(grey) if (fit := _fit_pose(camera, *corners))]
         if fits:
             # A symmetric board has several poses; the one turned least from the last is the same board.
             pose, error = max(
@@ -99,8 +99,8 @@ class _Chessboard:
         self.points = np.c_[across.ravel(), down.ravel(), np.zeros(across.size)] * board.square_size
         self.points -= self.points.mean(axis=0)
 
-    def sightings(self, grey: np.ndarray) -> Iterator[Sighting]:
-        """Each numbering of the corners that the board's looks allow."""
+    def detect(self, grey: np.ndarray) -> Iterator[Corners]:
+        """Each numbering of the corners that the board's pattern allows."""
         scale = min(1.0, _SEARCH_SIDE / max(grey.shape))
         small = cv2.resize(grey, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
         flags = cv2.CALIB_CB_ADAPTIVE_THRESH | cv2.CALIB_CB_NORMALIZE_IMAGE | cv2.CALIB_CB_FAST_CHECK
@@ -137,7 +137,7 @@ class _Charuco:
         self.board = board
         self._chosen: cv2.aruco.CharucoDetector | None = None
 
-    def sightings(self, grey: np.ndarray) -> Iterator[Sighting]:
+    def detect(self, grey: np.ndarray) -> Iterator[Corners]:
         if self._chosen is None:
             self._chosen = self._recognise(grey)
         if self._chosen is not None:
@@ -171,7 +171,7 @@ class _Charuco:
         ]
 
 
-def _charuco_corners(detector: "cv2.aruco.CharucoDetector", grey: np.ndarray) -> Sighting:
+def _charuco_corners(detector: "cv2.aruco.CharucoDetector", grey: np.ndarray) -> Corners:
     pixels, numbers, _, _ = detector.detectBoard(grey)
     if numbers is None:
         return np.empty((0, 3)), np.empty((0, 2))

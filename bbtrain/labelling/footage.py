@@ -36,9 +36,8 @@ def camera_for(source: FrameSource, camera: Camera) -> tuple[Camera, str | None]
     sizes = f"the frames are {width}x{height} but the calibration is for {camera.width}x{camera.height}"
     if abs(width * camera.height / (height * camera.width) - 1) > 0.01:
         raise InputError(f"{source.path}: {sizes}; calibrate the camera in the mode that it filmed in.")
-    return camera.resized(
-        width, height
-    ), f"{sizes}; it was scaled, which is right only if they were not cropped"
+    warning = f"{sizes}; it was scaled, which is right only if they were not cropped"
+    return camera.resized(width, height), warning
 
 
 def likely_times(source: FrameSource) -> np.ndarray:

@@ -17,7 +17,7 @@ _SMALLEST_JUMP = np.array([0.02, 0.12])
 _GREATEST_ACCELERATION = np.array([100.0, 400.0])
 _SHORTEST_FREEZE = 0.03  # Seconds. Shorter repeats come from a logger that is faster than the tracker.
 _SPIKE_SAMPLES = 3
-_LONGEST_STRAY = 1.0  # Seconds between a jump and a gap, or an end of the log.
+_LONGEST_SUSPECT_SEGMENT = 1.0  # Seconds between a jump and a gap, or an end of the log.
 _LONGEST_EXCURSION = 10.0  # Seconds between a jump and the jump back.
 
 
@@ -121,7 +121,7 @@ def _repeats(trajectory: Trajectory) -> tuple[np.ndarray, np.ndarray]:
             # The log ends or goes blank, so there is no catching up to see.
             before = slice(max(run - 10, 0), run)
             settling = (lasts[before] > firsts[before]).any() and (steps[run - 1] < _SMALLEST_CATCH_UP).all()
-            frozen[repeats] = run > 0 and not settling and _stops_dead(steps[before])
+            frozen[repeats] = run > 0 and not settling and _stops_abruptly(steps[before])
         else:
             following = np.median(steps[run + 1 : run + 4], axis=0) if run + 1 < len(steps) else 0.0
             frozen[repeats] = (steps[run] > 2.5 * following + _SMALLEST_CATCH_UP).any()
@@ -129,8 +129,8 @@ def _repeats(trajectory: Trajectory) -> tuple[np.ndarray, np.ndarray]:
     return held, frozen
 
 
-def _stops_dead(steps: np.ndarray) -> bool:
-    """Whether the last step is as long as those before it, when a real body would have slowed."""
+def _stops_abruptly(steps: np.ndarray) -> bool:
+    """Whether the last step is as long as those before it, where a real body would have slowed."""
     return bool((steps[-1] > 0.5 * np.median(steps, axis=0) + 1e-6).any())
 
 
@@ -144,7 +144,7 @@ def _jumps(trajectory: Trajectory, max_gap: float) -> tuple[np.ndarray, np.ndarr
     excess, is_jump = _excess_steps(trajectory, intervals)
     is_gap = intervals > max_gap
     is_jump &= ~is_gap
-    # Stretch k runs from sample cuts[k] + 1 to cuts[k + 1]; the cuts are jumps, gaps and the log's two ends.
+    # Segment k runs from sample cuts[k] + 1 to cuts[k + 1]; the cuts are jumps, gaps and the log's two ends.
     cuts = np.r_[-1, np.flatnonzero(is_jump | is_gap), len(times) - 1]
     jumps = np.r_[False, is_jump[cuts[1:-1]], False]
     unexplained = jumps.copy()
@@ -152,16 +152,16 @@ def _jumps(trajectory: Trajectory, max_gap: float) -> tuple[np.ndarray, np.ndarr
     for k in np.argsort(durations):
         ends = slice(k, k + 2)
         if cuts[k + 1] - cuts[k] <= _SPIKE_SAMPLES:
-            stray = jumps[ends].any()
+            outlier = jumps[ends].any()
         elif unexplained[ends].all():
             out, back = np.linalg.norm(excess[cuts[ends]], axis=-1) / _SMALLEST_JUMP
-            stray = durations[k] < _LONGEST_EXCURSION and 1 / 3 < out.max() / back.max() < 3
+            outlier = durations[k] < _LONGEST_EXCURSION and 1 / 3 < out.max() / back.max() < 3
         else:
-            stray = False
-        if stray:
+            outlier = False
+        if outlier:
             wrong[cuts[k] + 1 : cuts[k + 1] + 1], unexplained[ends] = True, False
     for k in np.argsort(durations):
-        if durations[k] < _LONGEST_STRAY and unexplained[k : k + 2].any():
+        if durations[k] < _LONGEST_SUSPECT_SEGMENT and unexplained[k : k + 2].any():
             wrong[cuts[k] + 1 : cuts[k + 1] + 1], unexplained[k : k + 2] = True, False
     if wrong.all():  # No part is better than another, so nothing is bridged and nothing dropped.
         return ~wrong, cuts[jumps]
@@ -169,7 +169,7 @@ def _jumps(trajectory: Trajectory, max_gap: float) -> tuple[np.ndarray, np.ndarr
 
 
 def _excess_steps(trajectory: Trajectory, intervals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What each step has beyond the motion around it, and whether no real body could have done that."""
+    """Each step less the median motion around it, and whether that excess is physically impossible."""
     # Stamps taken on arrival come in bursts, so a step may really span a period more or less than they say.
     period = float(np.median(intervals))
     spans = np.maximum(intervals, period)[:, None]

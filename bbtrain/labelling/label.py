@@ -9,11 +9,11 @@ from tqdm import tqdm
 
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.datasets.writer import DatasetWriter
-from bbtrain.labelling.diagnoses import Senseless
+from bbtrain.labelling.diagnoses import InconsistentRecording
 from bbtrain.labelling.recording import Recording, find_recordings, read_recording
 from bbtrain.labelling.sequence import label_recording
 from bbtrain.labelling.splits import assign_splits
-from bbtrain.reports.audit import DOUBTFUL_PICTURES, SAMPLED_PICTURES, Coverage, SequenceAudit, audit_page
+from bbtrain.reports.audit import SAMPLED_PICTURES, SUSPECT_PICTURES, Coverage, SequenceAudit, audit_page
 from bbtrain.reports.audit_pictures import labelled_picture
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.cuboid import ObjectClass
@@ -30,58 +30,47 @@ def label_recordings(
 ) -> list[SequenceAudit]:
     """Label a recording file, or a folder of them, into an empty folder.
 
-    Among several recordings, one that makes no sense is left out with a warning.
+    Among several recordings, an inconsistent one is left out with a warning.
     """
     if every < 1:
         raise InputError("every= must be 1 or more.")
-    recordings = {name: read_recording(path) for name, path in find_recordings(Path(recording)).items()}
+    paths = find_recordings(Path(recording))
+    recordings = {name: read_recording(path) for name, path in paths.items()}
     splits = assign_splits(recordings, val, test)
-    _check_classes(recordings)
-    writer, coverage, audits = DatasetWriter(out_folder), Coverage(), []
-    Path(out_folder).mkdir(parents=True, exist_ok=True)
-    formats = {"sequence": TEXT, "image": TEXT, "t": EXACT, "reason": TEXT}
-    with ColumnWriter(Path(out_folder) / DROPPED_TABLE, formats) as dropped:
-        for name, one in tqdm(
-            recordings.items(), "Recordings", leave=False, delay=1, disable=len(recordings) == 1 or None
-        ):
-            audit = SequenceAudit(name, splits[name], coverage)
-            audits.append(audit)
-            try:
-                label_recording(one, writer, audit, every)
-            except Senseless as error:
-                if len(recordings) == 1:
-                    raise InputError(f"{one.path}: {error}.") from None
-                audit.warnings.append(f"left out, since {error}")
-            for warning in audit.warnings:
-                log.warning("%s: %s.", one.path, warning)
-            for run in audit.dropped:
-                sequence, reason = np.full(len(run.images), name), np.full(len(run.images), run.reason)
-                dropped.write_columns(
-                    {
-                        "sequence": sequence,
-                        "image": np.array(run.images),
-                        "t": np.array(run.times),
-                        "reason": reason,
-                    }
-                )
+    _check_classes({paths[name]: one for name, one in recordings.items()})
+    writer, coverage = DatasetWriter(out_folder), Coverage()
+    audits = [SequenceAudit(name, splits[name], coverage) for name in recordings]
+    for audit in tqdm(audits, "Recordings", leave=False, delay=1, disable=len(audits) == 1 or None):
+        try:
+            label_recording(recordings[audit.name], writer, audit, every)
+        except InconsistentRecording as error:
+            if len(audits) == 1:
+                raise InputError(f"{paths[audit.name]}: {error}.") from None
+            audit.warnings.append(f"left out, since {error}")
+        for warning in audit.warnings:
+            log.warning("%s: %s.", paths[audit.name], warning)
     if not any(audit.kept for audit in audits):
         raise InputError(f"{recording}: no frame could be kept, for the reasons above.")
     writer.finish()
+    formats = {"sequence": TEXT, "image": TEXT, "t": EXACT, "reason": TEXT}
+    with ColumnWriter(Path(out_folder) / DROPPED_TABLE, formats) as table:
+        if dropped := [frame for audit in audits for frame in audit.dropped]:
+            table.write_columns({key: np.array([getattr(row, key) for row in dropped]) for key in formats})
     dataset = Dataset.open(out_folder)
-    doubtful, sampled = list(_doubtful(dataset, audits)), list(_sampled(dataset, audits))
-    audit_page(audits, coverage, doubtful, sampled).write(Path(out_folder) / AUDIT_PAGE)
+    suspect, sampled = list(_suspect(dataset, audits)), list(_sampled(dataset, audits))
+    audit_page(audits, coverage, suspect, sampled).write(Path(out_folder) / AUDIT_PAGE)
     return audits
 
 
-def _check_classes(recordings: dict[str, Recording]) -> None:
+def _check_classes(recordings: dict[Path, Recording]) -> None:
     """Before any frame is read, since a class must mean one thing in the whole dataset."""
     first: dict[str, tuple[ObjectClass, Path]] = {}
-    for recording in recordings.values():
+    for path, recording in recordings.items():
         for target in recording.targets:
-            known, path = first.setdefault(target.object_class.name, (target.object_class, recording.path))
+            known, other = first.setdefault(target.object_class.name, (target.object_class, path))
             if known != target.object_class:
                 raise InputError(
-                    f"{recording.path}: the class {known.name} has another symmetry or motion in {path}; "
+                    f"{path}: the class {known.name} has another symmetry or motion in {other}; "
                     "make them agree."
                 )
 
@@ -101,11 +90,11 @@ def _picture(
     return picture, f"{name}/{sequence.images[frame]}"
 
 
-def _doubtful(dataset: Dataset, audits: list[SequenceAudit]) -> Iterator[tuple[np.ndarray, str]]:
-    doubts = [(audit.name, doubt) for audit in audits for doubt in audit.doubts]
-    for name, doubt in sorted(doubts, key=lambda item: -item[1].score)[:DOUBTFUL_PICTURES]:
-        picture, caption = _picture(dataset, name, doubt.image, doubt.track)
-        yield picture, f"{caption}: {doubt.reason}"
+def _suspect(dataset: Dataset, audits: list[SequenceAudit]) -> Iterator[tuple[np.ndarray, str]]:
+    suspects = [(audit.name, suspect) for audit in audits for suspect in audit.suspects]
+    for name, suspect in sorted(suspects, key=lambda item: -item[1].score)[:SUSPECT_PICTURES]:
+        picture, caption = _picture(dataset, name, suspect.image, suspect.track)
+        yield picture, f"{caption}: {suspect.reason}"
 
 
 def _sampled(dataset: Dataset, audits: list[SequenceAudit]) -> Iterator[tuple[np.ndarray, str]]:

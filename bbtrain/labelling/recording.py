@@ -1,59 +1,203 @@
-"""Read and check recording files. Nothing that they name is opened here, except a calibration.yaml."""
+"""The schema of a recording file. Nothing that it names is opened here, except a calibration.yaml."""
 
 import difflib
 import re
 import unicodedata
-from dataclasses import dataclass
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
+from bbtrain.formats.validation import one_of, validated
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.cuboid import MOTIONS, SYMMETRIES, ObjectClass
 from bbtrain.runtime.geometry.rigid import Z_UP_FROM, pose_from_mapping, z_up_from
 from bbtrain.runtime.io.camera_path import read_mount
 from bbtrain.runtime.io.yaml_file import numbers_in, read_yaml
 
-SPLITS = ("train", "val", "test")
-UP_AXES = tuple(Z_UP_FROM)
 MAX_TARGETS = 200
+_SIZE = "[length, width, height]: three positive numbers, in metres"
 _RECORDING_KEY = re.compile(rb"(?:^|[{,]\s*)[\"']?(?:frames|targets)[\"']?\s*:", re.MULTILINE | re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class BodySource:
+def _name(value: Any) -> str:
+    if isinstance(value, dict | list) or not str(value).strip():
+        raise ValueError("must be a name")
+    return str(value)
+
+
+def _file(name: Any, info: Any) -> Path:
+    file = info.context["folder"] / Path(_name(name)).expanduser()
+    if not file.exists():
+        raise ValueError(f"names {file}, which does not exist; paths start from the recording's folder")
+    return file
+
+
+def _numbers(value: Any, count: int, wanted: str, above: float = -np.inf) -> np.ndarray:
+    """Unlike pydantic's own numbers, these may be written as people type them, such as 0,35."""
+    with suppress(InputError):
+        if ((numbers := numbers_in(value, "", count)) > above).all():
+            return numbers
+    raise ValueError(f"must be {wanted}, not {value!r:.60}")
+
+
+def _pose(value: Any, info: ValidationInfo) -> np.ndarray:
+    if value is None and info.data.get("body") is None:
+        raise ValueError("is missing; give it, or the tracked body: that carries it")
+    try:
+        return np.eye(4) if value is None else pose_from_mapping(value, "is wrong")
+    except InputError as error:
+        raise ValueError(error) from None
+
+
+Name = Annotated[str, BeforeValidator(_name)]
+File = Annotated[Path, BeforeValidator(_file)]
+Positive = Annotated[float, BeforeValidator(lambda value: _numbers(value, 1, "a positive number", 0)[0])]
+
+
+class _Section(BaseModel, frozen=True, arbitrary_types_allowed=True):
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, content: Any) -> dict[str, Any]:
+        """Keys may be in any case, and one without a value counts as left out."""
+        known = {field.alias or key: field for key, field in cls.model_fields.items()}
+        if not isinstance(content, dict):
+            raise ValueError(f"must hold keys and values ({', '.join(known)})")
+        content = {str(key).lower(): value for key, value in content.items()}
+        for key in sorted(content.keys() - known.keys()):
+            close = difflib.get_close_matches(key, known, 1)
+            advice = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
+            raise ValueError(f"has no key {key}; {advice}")
+        for key, field in known.items():
+            if field.is_required() and content.get(key) is None:
+                raise ValueError(f"needs {key}; data/recording.yaml shows every key")
+        return {key: value for key, value in content.items() if value is not None}
+
+
+class Bag(_Section, frozen=True):
+    bag: File
+    topic: Name
+
+
+class BodySource(_Section, frozen=True):
     """A tracked body: a log, and a name where the log holds several."""
 
-    file: Path
-    name: str | None
+    file: File
+    name: Name | None = Field(None, alias="body")
 
 
-@dataclass(frozen=True)
-class TargetEntry:
-    object_class: ObjectClass
-    sides: np.ndarray
-    body: BodySource | None
-    pose: np.ndarray  # body_from_object, or world_from_object without a body.
+class Mocap(_Section, frozen=True):
+    file: File | None = None
+    up: Annotated[str, one_of(*Z_UP_FROM)] = "z"
+    clock_offset: float | Literal["auto"] | None = None
+    max_gap: Positive | None = None
+
+    @field_validator("clock_offset", mode="before")
+    @classmethod
+    def _offset(cls, value: Any) -> Any:
+        return (
+            "auto" if str(value).lower() == "auto" else _numbers(value, 1, "a number of seconds, or auto")[0]
+        )
 
 
-@dataclass(frozen=True)
-class Recording:
-    path: Path
-    frames: Path
-    topic: str | None  # Set when `frames` is a bag.
-    timestamps: Path | None
-    fps: float | None
-    calibration: Path
-    camera_index: int
-    camera_body: BodySource | None
-    camera_pose: np.ndarray  # body_from_camera, or world_from_camera without a body.
-    up: str
-    clock_offset: float | None  # None asks for it to be found from the images.
-    clock_source: str
-    max_gap: float | None
-    targets: tuple[TargetEntry, ...]
-    split: str | None
+def _body(value: Any, info: Any) -> Any:
+    """A bare name means that body of mocap.file."""
+    if isinstance(value, dict):
+        return value
+    if info.context["mocap"].file is None:
+        raise ValueError("needs mocap.file, or write body: {file: LOG}")
+    return BodySource.model_construct(file=info.context["mocap"].file, name=_name(value))
+
+
+class Mount(NamedTuple):
+    matrix: np.ndarray  # body_from_camera, or world_from_camera without a body.
+    clock_offset: float | None = None  # From a calibration.yaml.
+
+
+def _mount(value: Any, info: Any) -> Mount:
+    moving = info.data.get("body") is not None
+    if value is None and moving:
+        # The log is the camera's own pose, whose axes must not be turned.
+        return Mount(z_up_from(info.context["mocap"].up))
+    if not isinstance(value, str):
+        return Mount(_pose(value, info))
+    path = _file(value, info)
+    if read_yaml(path).get("fixed") is moving:
+        wanted = "a fixed camera: remove camera.body" if moving else "a moving camera: add camera.body"
+        raise ValueError(f"names {path.name}, which calibrates {wanted}")
+    return Mount(*read_mount(path))
+
+
+class CameraEntry(_Section, frozen=True):
+    calibration: File
+    index: Annotated[int, one_of(*range(16))] = 0
+    body: Annotated[BodySource | None, BeforeValidator(_body)] = None
+    pose: Annotated[Mount, PlainValidator(_mount), Field(default=None, validate_default=True)]
+
+
+class TargetEntry(_Section, frozen=True):
+    name: Name = Field(alias="class")
+    size: Annotated[np.ndarray, PlainValidator(lambda value: _numbers(value, 3, _SIZE, above=0))]
+    body: Annotated[BodySource | None, BeforeValidator(_body)] = None
+    # body_from_object, or world_from_object without a body.
+    pose: Annotated[np.ndarray, PlainValidator(_pose), Field(default=None, validate_default=True)]
+    symmetry: Annotated[int, one_of(*SYMMETRIES)] = 1
+    motion: Annotated[str, one_of(*MOTIONS)] = "generic"
+
+    @property
+    def object_class(self) -> ObjectClass:
+        return ObjectClass(unicodedata.normalize("NFC", self.name).strip(), self.symmetry, self.motion)
+
+
+def _frames(value: Any, info: ValidationInfo) -> Path | Bag:
+    return Bag.model_validate(value, context=info.context) if isinstance(value, dict) else _file(value, info)
+
+
+class Recording(_Section, frozen=True):
+    frames: Annotated[Path | Bag, PlainValidator(_frames)]
+    timestamps: File | None = None
+    fps: Positive | None = None
+    mocap: Mocap = Field(Mocap(), validate_default=True)  # Before the camera and the targets, which need it.
+    camera: CameraEntry
+    targets: list[TargetEntry] = Field(max_length=MAX_TARGETS)
+    split: Annotated[str | None, one_of("train", "val", "test")] = None
+
+    @field_validator("mocap")
+    @classmethod
+    def _share(cls, mocap: Mocap, info: Any) -> Mocap:
+        return info.context.setdefault("mocap", mocap)
+
+    @property
+    def source(self) -> tuple[Path, str | None]:
+        """The frames' file or folder, and their topic if it is a bag."""
+        return (self.frames.bag, self.frames.topic) if isinstance(self.frames, Bag) else (self.frames, None)
+
+    @property
+    def clock_offset(self) -> float | None:
+        """None asks for it to be found from the images."""
+        if isinstance(given := self.mocap.clock_offset, str):
+            return None
+        return (self.camera.pose.clock_offset or 0.0) if given is None else given
+
+    @property
+    def clock_source(self) -> str:
+        if self.mocap.clock_offset is None:
+            return "not given" if self.camera.pose.clock_offset is None else "from the calibration"
+        return "found from the images" if self.clock_offset is None else "given"
+
+
+def read_recording(path: Path) -> Recording:
+    return validated(Recording, read_yaml(path), f"{path}: ", {"folder": path.parent})
 
 
 def find_recordings(path: Path) -> dict[str, Path]:
@@ -82,57 +226,6 @@ def find_recordings(path: Path) -> dict[str, Path]:
     return found
 
 
-def read_recording(path: Path) -> Recording:
-    top = _Section(read_yaml(path), path, "", "frames timestamps fps camera mocap targets split")
-    camera = top.section("camera", "calibration index body pose")
-    mocap = _Section(top.get("mocap") or {}, path, "mocap", "file up clock_offset max_gap")
-    log = mocap.file("file") if mocap.has("file") else None
-    if isinstance(top.need("frames"), dict):
-        bag = top.section("frames", "bag topic")
-        frames, topic = bag.file("bag"), str(bag.need("topic"))
-    else:
-        frames, topic = top.file("frames"), None
-
-    camera_body = camera.body(log)
-    up = mocap.choice("up", UP_AXES) or "z"
-    camera_pose, calibrated_offset = _camera_pose(camera, camera_body, up)
-    offset: float | None
-    if str(mocap.get("clock_offset")).lower() == "auto":
-        offset, source = None, "found from the images"
-    elif mocap.has("clock_offset"):
-        try:
-            offset, source = mocap.number("clock_offset"), "given"
-        except InputError:
-            raise mocap.error("clock_offset", "must be a number of seconds, or auto") from None
-    elif calibrated_offset is not None:
-        offset, source = calibrated_offset, "from the calibration"
-    else:
-        offset, source = 0.0, "not given"
-
-    entries = top.need("targets")
-    if not isinstance(entries, list) or len(entries) > MAX_TARGETS:
-        raise top.error(
-            "targets", f"must be a list of at most {MAX_TARGETS} entries, each starting with '- '"
-        )
-    return Recording(
-        path=path,
-        frames=frames,
-        topic=topic,
-        timestamps=top.file("timestamps") if top.has("timestamps") else None,
-        fps=top.positive("fps") if top.has("fps") else None,
-        calibration=camera.file("calibration"),
-        camera_index=int(camera.choice("index", tuple(map(str, range(16)))) or 0),
-        camera_body=camera_body,
-        camera_pose=camera_pose,
-        up=up,
-        clock_offset=offset,
-        clock_source=source,
-        max_gap=mocap.positive("max_gap") if mocap.has("max_gap") else None,
-        targets=tuple(_target(entry, path, index, log) for index, entry in enumerate(entries)),
-        split=top.choice("split", SPLITS),
-    )
-
-
 def _is_recording(file: Path, root: Path) -> bool:
     """Judged on the text, so that a recording with broken YAML is reported and not passed over."""
     hidden = any(part.startswith(".") for part in file.relative_to(root).parts)
@@ -141,109 +234,3 @@ def _is_recording(file: Path, root: Path) -> bool:
     with file.open("rb") as stream:
         text = stream.read(1 << 16).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").replace(b"\r", b"\n")
     return bool(_RECORDING_KEY.search(text)) and b"camera" in text.lower()
-
-
-def _camera_pose(camera: "_Section", body: BodySource | None, up: str) -> tuple[np.ndarray, float | None]:
-    """The pose, and the clock offset that came with it if it is in a calibration.yaml."""
-    if body and not camera.has("pose"):
-        return z_up_from(up), None  # The log is the camera's own pose, whose axes must not be turned.
-    if not isinstance(camera.get("pose"), str):
-        return camera.pose(required=True), None
-    path = camera.file("pose")
-    if read_yaml(path).get("fixed") is (body is not None):
-        wanted = "a fixed camera: remove camera.body" if body else "a moving camera: add camera.body"
-        raise camera.error("pose", f"names {path.name}, which calibrates {wanted}")
-    return read_mount(path)
-
-
-def _target(entry: object, path: Path, index: int, log: Path | None) -> TargetEntry:
-    target = _Section(entry, path, f"targets[{index}]", "class body size pose symmetry motion")
-    sides = numbers_in(target.need("size"), f"{path}: {target.prefix}size", 3)
-    if not (sides > 0).all():
-        raise target.error("size", "must be [length, width, height]: three positive numbers, in metres")
-    name = target.need("class")
-    if isinstance(name, dict | list) or not str(name).strip():
-        raise target.error("class", "must be a name")
-    symmetry = int(target.choice("symmetry", tuple(map(str, SYMMETRIES))) or 1)
-    motion = target.choice("motion", MOTIONS) or "generic"
-    object_class = ObjectClass(unicodedata.normalize("NFC", str(name)).strip(), symmetry, motion)
-    body = target.body(log)
-    return TargetEntry(object_class, sides, body, target.pose(required=body is None))
-
-
-class _Section:
-    """A mapping of the file, whose errors name the file and the key."""
-
-    def __init__(self, content: object, path: Path, name: str, keys: str) -> None:
-        self.path, self.prefix = path, f"{name}." if name else ""
-        if not isinstance(content, dict):
-            raise InputError(f"{path}: {name or 'the file'} must hold keys and values ({keys}).")
-        self.content = {str(key).lower(): value for key, value in content.items()}
-        known = keys.split()
-        for key in self.content:
-            if key not in known:
-                close = difflib.get_close_matches(key, known, 1)
-                advice = f"did you mean {close[0]}" if close else f"the keys are {', '.join(known)}"
-                raise InputError(f"{path}: {self.prefix}{key} is not a key; {advice}{'?' if close else '.'}")
-
-    def error(self, key: str, problem: str) -> InputError:
-        return InputError(f"{self.path}: {self.prefix}{key} {problem}.")
-
-    def get(self, key: str) -> Any:
-        return self.content.get(key)
-
-    def has(self, key: str) -> bool:
-        return self.get(key) is not None
-
-    def need(self, key: str) -> Any:
-        if not self.has(key):
-            raise self.error(key, "is missing; data/recording.yaml shows every key")
-        return self.get(key)
-
-    def section(self, key: str, keys: str) -> "_Section":
-        return _Section(self.need(key), self.path, self.prefix + key, keys)
-
-    def file(self, key: str) -> Path:
-        name = self.need(key)
-        if isinstance(name, dict | list):
-            raise self.error(key, "must be the name of a file")
-        file = self.path.parent / Path(str(name)).expanduser()
-        if not file.exists():
-            raise self.error(
-                key, f"names {file}, which does not exist; paths start from the recording's folder"
-            )
-        return file
-
-    def number(self, key: str) -> float:
-        return float(numbers_in(self.need(key), f"{self.path}: {self.prefix}{key}", 1)[0])
-
-    def positive(self, key: str) -> float:
-        number = self.number(key)
-        if number <= 0:
-            raise self.error(key, "must be a positive number")
-        return number
-
-    def choice(self, key: str, choices: tuple[str, ...]) -> str | None:
-        if not self.has(key):
-            return None
-        value = str(self.get(key)).strip().lower()
-        if value not in choices:
-            raise self.error(key, f"must be one of {', '.join(choices)}")
-        return value
-
-    def pose(self, required: bool) -> np.ndarray:
-        if self.has("pose"):
-            return pose_from_mapping(self.get("pose"), f"{self.path}: {self.prefix}pose")
-        if required:
-            raise self.error("pose", "is missing; give it, or the tracked body: that carries it")
-        return np.eye(4)
-
-    def body(self, log: Path | None) -> BodySource | None:
-        if not self.has("body"):
-            return None
-        if isinstance(self.get("body"), dict):
-            own = self.section("body", "file body")
-            return BodySource(own.file("file"), str(own.get("body")) if own.has("body") else None)
-        if log is None:
-            raise self.error("body", "needs mocap.file, or write body: {file: LOG}")
-        return BodySource(log, str(self.get("body")))

@@ -1,7 +1,7 @@
 """Where the camera and the targets of a recording are at any time."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
+from functools import cache
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from bbtrain.labelling.recording import BodySource, Recording
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import ObjectClass
 from bbtrain.runtime.geometry.rigid import invert, pose_from, quaternion_of, to_z_up
-from bbtrain.runtime.geometry.trajectory import Trajectory
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Scene:
         return replace(self, clock_offset=clock_offset)
 
     def smoothed(self, seconds: float = 0.02) -> "Scene":
-        """For matching to images: interpolation thins noise, so a raw log favours times between samples."""
+        """For matching to images: interpolation reduces noise, so a raw log favours times between samples."""
         smooth = {id(body): body.smoothed(seconds) for body in self.bodies}
         targets = tuple(replace(target, body=smooth.get(id(target.body))) for target in self.targets)
         return replace(self, mount=replace(self.mount, body=smooth.get(id(self.mount.body))), targets=targets)
@@ -86,19 +85,15 @@ class Scene:
 
 def load_scene(recording: Recording, camera: Camera) -> Scene:
     """Read the recording's logs, each once."""
-    logs: dict[Path, dict[str, Trajectory]] = {}
-    bodies: dict[BodySource, Body] = {}
+    mocap, read_log = recording.mocap, cache(read_pose_log)
 
+    @cache
     def body(source: BodySource | None) -> Body | None:
         if source is None:
             return None
-        if source not in bodies:
-            if source.file not in logs:
-                logs[source.file] = read_pose_log(source.file)
-            trajectory = choose_body(logs[source.file], source.name, source.file)
-            bodies[source] = trusted_body(source.name or source.file.name, trajectory, recording.max_gap)
-        return bodies[source]
+        trajectory = choose_body(read_log(source.file), source.name, source.file)
+        return trusted_body(source.name or source.file.name, trajectory, mocap.max_gap)
 
-    targets = tuple(Target(body(t.body), t.pose, t.object_class, t.sides) for t in recording.targets)
-    mount = Mounted(body(recording.camera_body), recording.camera_pose)
-    return Scene(camera, mount, targets, recording.up, recording.clock_offset or 0.0)
+    targets = tuple(Target(body(t.body), t.pose, t.object_class, t.size) for t in recording.targets)
+    mount = Mounted(body(recording.camera.body), recording.camera.pose.matrix)
+    return Scene(camera, mount, targets, mocap.up, recording.clock_offset or 0.0)

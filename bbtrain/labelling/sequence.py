@@ -9,36 +9,36 @@ from tqdm import tqdm
 
 from bbtrain.datasets.writer import DatasetWriter, SequenceWriter
 from bbtrain.formats.calibrations import read_camera
-from bbtrain.labelling.clock import UnknownOffset, Watcher, find_clock_offset
+from bbtrain.labelling.clock import CueCollector, UnknownOffset, find_clock_offset
 from bbtrain.labelling.diagnoses import (
-    Senseless,
+    InconsistentRecording,
     check_in_view,
     check_lengths,
-    contradiction,
+    image_warning,
     labelled_share,
-    oddities,
+    pose_warnings,
 )
-from bbtrain.labelling.doubts import Doubter
 from bbtrain.labelling.footage import camera_for, likely_times, open_timed_frames
 from bbtrain.labelling.recording import Recording
 from bbtrain.labelling.scene import Scene, load_scene
-from bbtrain.labelling.visibility import Judge, Verdict
-from bbtrain.reports.audit import DOUBTFUL_PICTURES, SequenceAudit
+from bbtrain.labelling.suspects import SuspectFinder
+from bbtrain.labelling.visibility import FrameLabeller, FrameLabels
+from bbtrain.reports.audit import SUSPECT_PICTURES, SequenceAudit
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.rigid import quaternion_of
 from bbtrain.runtime.io.cuboid_table import Cuboids
 from bbtrain.runtime.io.frames import Frame, FrameSource
 
-_BATCH_PIXELS = 12_000_000  # Frames are judged in batches, which hold about this many pixels.
-_SHORTEST_CROSS_CHECK = 4.0  # Seconds. Less footage cannot contradict the poses beyond doubt.
+_BATCH_PIXELS = 12_000_000  # Frames are labelled in batches, which hold about this many pixels.
+_SHORTEST_CROSS_CHECK = 4.0  # Seconds. Less footage cannot show that the poses are wrong.
 
-Batch = list[tuple[Frame, Verdict]]
+Batch = list[tuple[Frame, FrameLabels]]
 
 
 def label_recording(recording: Recording, writer: DatasetWriter, audit: SequenceAudit, every: int) -> None:
-    """Write the sequence and fill in its audit. Raises Senseless before anything is written."""
-    source = open_timed_frames(recording.frames, recording.topic, recording.timestamps, recording.fps)
-    camera, warning = camera_for(source, read_camera(recording.calibration, recording.camera_index))
+    """Write the sequence and fill in its audit. Raises `InconsistentRecording` before anything is written."""
+    source = open_timed_frames(*recording.source, recording.timestamps, recording.fps)
+    camera, warning = camera_for(source, read_camera(recording.camera.calibration, recording.camera.index))
     audit.warnings += [warning] if warning else []
     scene = load_scene(recording, camera)
     check_lengths(scene)
@@ -49,37 +49,39 @@ def label_recording(recording: Recording, writer: DatasetWriter, audit: Sequence
     times = likely_times(source)
     if scene.targets and not labelled_share(scene, times):
         check_in_view(scene, source.times())
-    audit.warnings += oddities(scene, times)
+    audit.warnings += pose_warnings(scene, times)
 
-    watcher = Watcher(scene, glance=True) if scene.bodies and np.ptp(times) >= _SHORTEST_CROSS_CHECK else None
-    doubter = Doubter(scene)
+    collector = (
+        CueCollector(scene, quick=True) if scene.bodies and np.ptp(times) >= _SHORTEST_CROSS_CHECK else None
+    )
+    finder = SuspectFinder(scene)
     for target in scene.targets:
         writer.add_class(target.object_class)
     # Encoding images is half of the work, so one batch is written while the next is read.
     with writer.sequence(audit.name, scene.camera, audit.split) as sequence, ThreadPoolExecutor(1) as thread:
         writing = thread.submit(sequence.flush)
-        for batch in _judged_batches(source, scene, every, audit.name):
+        for batch in _labelled_batches(source, scene, every, audit.name):
             kept = []
-            for frame, verdict in batch:
+            for frame, result in batch:
                 assert frame.time is not None
-                if frame.image is None or verdict.dropped:
-                    audit.drop(frame.name, frame.time, verdict.dropped or "the image cannot be decoded")
+                if frame.image is None or result.dropped:
+                    audit.drop(frame.name, frame.time, result.dropped or "the image cannot be decoded")
                     continue
-                kept.append((frame, verdict))
-                audit.keep(len(verdict.labelled), [reason for reason, _ in verdict.ignored])
-                doubter.see(frame.name, frame.time, frame.image, verdict)
-                if watcher:
-                    watcher.see(frame.time, frame.image)
+                kept.append((frame, result))
+                audit.keep(len(result.labelled), [reason for reason, _ in result.ignored])
+                finder.add(frame.name, frame.time, frame.image, result)
+                if collector:
+                    collector.add(frame.time, frame.image)
             if kept:
-                labels = _labels(scene, [verdict for _, verdict in kept])
+                labels = _labels(scene, [result for _, result in kept])
                 audit.coverage.add(labels, scene.camera.size)
                 writing.result()
                 writing = thread.submit(_store, sequence, kept, labels)
         writing.result()
-    audit.doubts = doubter.worst(DOUBTFUL_PICTURES)
-    if watcher and (cause := contradiction(scene, watcher.footage())):
+    audit.suspects = finder.worst(SUSPECT_PICTURES)
+    if collector and (cause := image_warning(scene, collector.motion())):
         audit.warnings.append(cause)
-    dropped = audit.dropped_count
+    dropped = len(audit.dropped)
     if dropped > 0.25 * (dropped + audit.kept):
         audit.warnings.append(
             f"{dropped} of {dropped + audit.kept} frames were dropped; the audit page says why"
@@ -89,16 +91,16 @@ def label_recording(recording: Recording, writer: DatasetWriter, audit: Sequence
 def _synchronised(scene: Scene, source: FrameSource, audit: SequenceAudit) -> Scene:
     if scene.bodies:
         check_in_view(scene, scene.bodies[0].trajectory.times)
-    watcher = Watcher(scene)
+    collector = CueCollector(scene)
     for frame in tqdm(
-        source, f"Watching {audit.name}", source.count, leave=False, unit="frame", disable=None
+        source, f"Synchronising {audit.name}", source.count, leave=False, unit="frame", disable=None
     ):
         if frame.time is not None and frame.image is not None and _fits(frame.image, scene.camera):
-            watcher.see(frame.time, frame.image)
+            collector.add(frame.time, frame.image)
     try:
-        fit = find_clock_offset(scene, watcher.footage())
+        fit = find_clock_offset(scene, collector.motion())
     except UnknownOffset as error:
-        raise Senseless(
+        raise InconsistentRecording(
             f"cannot find the clock offset from the images: {error}. Give mocap.clock_offset in seconds"
         ) from None
     audit.clock_deviation = fit.deviation
@@ -109,25 +111,25 @@ def _fits(image: np.ndarray, camera: Camera) -> bool:
     return (image.shape[1], image.shape[0]) == camera.size
 
 
-def _judged_batches(source: FrameSource, scene: Scene, every: int, name: str) -> Iterator[Batch]:
-    judge = Judge(scene)
+def _labelled_batches(source: FrameSource, scene: Scene, every: int, name: str) -> Iterator[Batch]:
+    labeller = FrameLabeller(scene)
     total = source.count and -(-source.count // every)
     wanted = source.select(lambda index: index % every == 0)
     frames = iter(tqdm(wanted, f"Labelling {name}", total, leave=False, unit="frame", delay=1, disable=None))
     batch_size = int(np.clip(_BATCH_PIXELS // np.prod(scene.camera.size), 1, 64))
     while batch := list(itertools.islice(frames, batch_size)):
-        judged = list(zip(batch, judge.judge(np.array([frame.time for frame in batch])), strict=True))
-        for frame, verdict in judged:
+        labelled = list(zip(batch, labeller.label(np.array([frame.time for frame in batch])), strict=True))
+        for frame, result in labelled:
             if frame.image is not None and not _fits(frame.image, scene.camera):
-                verdict.dropped = "the image is not of the calibrated size"
-        yield judged
+                result.dropped = "the image is not of the calibrated size"
+        yield labelled
 
 
-def _labels(scene: Scene, verdicts: list[Verdict]) -> Cuboids:
-    tracks = np.concatenate([verdict.labelled for verdict in verdicts])
-    poses = np.concatenate([verdict.camera_from_object[verdict.labelled] for verdict in verdicts])
+def _labels(scene: Scene, results: list[FrameLabels]) -> Cuboids:
+    tracks = np.concatenate([result.labelled for result in results])
+    poses = np.concatenate([result.camera_from_object[result.labelled] for result in results])
     return Cuboids.of(
-        np.concatenate([verdict.corners[verdict.labelled] for verdict in verdicts]),
+        np.concatenate([result.corners[result.labelled] for result in results]),
         track=tracks,
         classes=np.array([target.object_class.name for target in scene.targets], str)[tracks],
         score=1.0,
@@ -139,9 +141,9 @@ def _labels(scene: Scene, verdicts: list[Verdict]) -> Cuboids:
 
 def _store(sequence: SequenceWriter, batch: Batch, labels: Cuboids) -> None:
     start = 0
-    for frame, verdict in batch:
+    for frame, result in batch:
         assert frame.image is not None
-        own, start = labels[start : start + len(verdict.labelled)], start + len(verdict.labelled)
-        boxes = np.reshape([box for _, box in verdict.ignored], (-1, 4))
+        own, start = labels[start : start + len(result.labelled)], start + len(result.labelled)
+        boxes = np.reshape([box for _, box in result.ignored], (-1, 4))
         image = frame.path or frame.image
-        sequence.add_frame(frame.name, image, frame.time, verdict.world_from_camera, own, boxes)
+        sequence.add_frame(frame.name, image, frame.time, result.world_from_camera, own, boxes)

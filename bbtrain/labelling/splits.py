@@ -18,7 +18,7 @@ def assign_splits(recordings: dict[str, Recording], val: float, test: float) -> 
         raise InputError("val= and test= are shares of the recordings: at least 0, and together less than 1.")
     groups: dict[Path, list[str]] = defaultdict(list)
     for name, recording in recordings.items():
-        groups[recording.frames.resolve()].append(name)
+        groups[recording.source[0].resolve()].append(name)
     splits: dict[Path, str] = {}
     for frames, names in groups.items():
         chosen = {split for name in names if (split := recordings[name].split)}

@@ -1,14 +1,15 @@
-"""Measure how far each label is to be doubted, so that the audit can show the worst."""
+"""Score each label as an outlier within its recording, so that the audit can show the most suspect."""
 
 from array import array
 from collections import defaultdict
+from collections.abc import Iterator
 
 import cv2
 import numpy as np
 
 from bbtrain.labelling.scene import Scene
-from bbtrain.labelling.visibility import Verdict
-from bbtrain.reports.audit import Doubt
+from bbtrain.labelling.visibility import FrameLabels
+from bbtrain.reports.audit import SuspectLabel
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import EDGES, UNIT_CORNERS, apparent_size, bounding_boxes, cuboid_corners
 from bbtrain.runtime.geometry.rigid import invert, transform
@@ -23,8 +24,8 @@ _PATCH = 12
 _NEIGHBOURS = 0.3  # Seconds within which frames show the same fault.
 
 
-class Doubter:
-    """Watches the labelled frames of one recording, and keeps a few numbers per label."""
+class SuspectFinder:
+    """Takes the labelled frames of one recording in turn, and keeps a few numbers per label."""
 
     def __init__(self, scene: Scene) -> None:
         self.scene = scene
@@ -32,63 +33,59 @@ class Doubter:
         self._rows: dict[int, array[float]] = defaultdict(lambda: array("d"))
         self._patches: dict[int, np.ndarray] = {}
 
-    def see(self, name: str, time: float, image: np.ndarray, verdict: Verdict) -> None:
-        for index in verdict.labelled:
-            corners, sides = verdict.corners[index], self.scene.targets[index].sides
+    def add(self, name: str, time: float, image: np.ndarray, result: FrameLabels) -> None:
+        for index in result.labelled:
+            corners, sides = result.corners[index], self.scene.targets[index].sides
             size = float(apparent_size(corners))
-            outline = outline_error(image, self.scene.camera, verdict.camera_from_object[index], sides, size)
+            outline = outline_error(image, self.scene.camera, result.camera_from_object[index], sides, size)
             patch = _patch(image, corners)
             change = np.abs(patch - self._patches.get(index, np.nan)).mean()
             self._patches[index] = patch
             self._rows[index].extend([len(self._names), time, size, outline, change])
         self._names.append(name)
 
-    def worst(self, count: int) -> list[Doubt]:
-        """The most doubtful labels, no two of the same moment."""
-        doubts: list[tuple[float, Doubt]] = []
-        for index in self._rows:
-            doubts += self._worst_of(int(index), count)
-        chosen: list[tuple[float, Doubt]] = []
-        for time, doubt in sorted(doubts, key=lambda item: -item[1].score):
-            if len(chosen) < count and all(abs(time - other) > _NEIGHBOURS for other, _ in chosen):
-                chosen.append((time, doubt))
-        return [doubt for _, doubt in chosen]
+    def worst(self, count: int) -> list[SuspectLabel]:
+        """The most suspect labels, no two of the same moment."""
+        chosen: dict[float, SuspectLabel] = {}
+        scored = (pair for index in self._rows for pair in self._scored(int(index)))
+        for time, suspect in sorted(scored, key=lambda pair: -pair[1].score):
+            if len(chosen) < count and all(abs(time - other) > _NEIGHBOURS for other in chosen):
+                chosen[time] = suspect
+        return list(chosen.values())
 
-    def _worst_of(self, index: int, count: int) -> list[tuple[float, Doubt]]:
+    def _scored(self, index: int) -> Iterator[tuple[float, SuspectLabel]]:
+        """Each label of one target that is unusual by some measure, with its time."""
         frames, times, sizes, outline, change = np.array(self._rows[index]).reshape(-1, 5).T
         # A bad frame differs from the one before and the one after; its neighbours differ from only one.
-        oddness = np.fmin(change, np.r_[change[1:], np.nan])
+        isolated_change = np.fmin(change, np.r_[change[1:], np.nan])
         jitter = self._jitter(index, times)
         measures = [
-            (oddness, _unusual(oddness, 6.0) - 2, "looks unlike the frames before and after"),
-            (jitter, _unusual(jitter / sizes, 0.005) - 2, "the logged pose shakes by {:.1f} px"),
+            (
+                isolated_change,
+                _robust_z_score(isolated_change, 6.0) - 2,
+                "looks unlike the frames before and after",
+            ),
+            (jitter, _robust_z_score(jitter / sizes, 0.005) - 2, "the logged pose shakes by {:.1f} px"),
             (jitter, 0.5 * np.isnan(jitter), "next to a gap or an end of the log"),
         ]
         measured = np.isfinite(outline)
         if measured.any() and np.median((outline / sizes)[measured]) < _BOX_LIKE:
             measures.append(
-                (outline, _unusual(outline / sizes, 0.002), "the outline is {:.1f} px off the image's")
+                (outline, _robust_z_score(outline / sizes, 0.002), "the outline is {:.1f} px off the image's")
             )
         scores = np.stack([score for _, score, _ in measures])
-        best, found = scores.max(axis=0), list[tuple[float, Doubt]]()
-        while len(found) < count and best.max() > 0:
-            row = best.argmax()
-            values, _, reason = measures[scores[:, row].argmax()]
-            doubt = Doubt(float(best[row]), self._names[int(frames[row])], index, reason.format(values[row]))
-            found.append((times[row], doubt))
-            best[np.abs(times - times[row]) <= _NEIGHBOURS] = 0
-        return found
+        for row in np.flatnonzero(scores.max(axis=0) > 0):
+            values, score, reason = measures[scores[:, row].argmax()]
+            image = self._names[int(frames[row])]
+            yield times[row], SuspectLabel(float(score[row]), image, index, reason.format(values[row]))
 
     def _jitter(self, index: int, times: np.ndarray) -> np.ndarray:
         """Pixels between the corners and their mean over the moments just before and after; NaN by a gap."""
-        scene = self.scene
-        parts = []
+        scene, target, parts = self.scene, self.scene.targets[index], []
         for chunk in np.array_split(times, -(-len(times) // 500)):
             around = chunk + np.array([[-0.025], [0], [0.025]])
-            poses = invert(scene.world_from(scene.mount, around)) @ scene.world_from(
-                scene.targets[index], around
-            )
-            before, now, after = scene.camera.project(cuboid_corners(poses, scene.targets[index].sides))
+            poses = invert(scene.world_from(scene.mount, around)) @ scene.world_from(target, around)
+            before, now, after = scene.camera.project(cuboid_corners(poses, target.sides))
             parts.append(np.linalg.norm(now - (before + after) / 2, axis=-1).mean(axis=-1))
         return np.concatenate(parts)
 
@@ -109,13 +106,8 @@ def outline_error(
     normals = (along[:, ::-1] * [1, -1])[usable] / lengths[usable, None]
     reach = max(_REACH * size, 3.0)
     grid = points[usable, :, None] + normals[:, None, None] * (reach * _ACROSS)[:, None]
-    samples = cv2.remap(
-        image,
-        grid.reshape(-1, len(_ACROSS), 2).astype(np.float32),
-        None,
-        cv2.INTER_LINEAR,
-        borderMode=cv2.BORDER_REPLICATE,
-    )  # type: ignore[call-overload]
+    across, down = grid.reshape(-1, len(_ACROSS), 2).astype(np.float32).transpose(2, 0, 1)
+    samples = cv2.remap(image, across, down, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
     slopes = cv2.absdiff(samples[:, 1:], samples[:, :-1]).reshape(*grid.shape[:2], -1, 3) @ np.ones(3)
     places = (_ACROSS[1:] + _ACROSS[:-1]) / 2
     # The square root lets a faint edge of full length beat a strong one that only crosses.
@@ -133,7 +125,7 @@ def _patch(image: np.ndarray, corners: np.ndarray) -> np.ndarray:
     return cv2.resize(crop, (_PATCH, _PATCH), interpolation=cv2.INTER_AREA).astype(np.float32)
 
 
-def _unusual(values: np.ndarray, least_spread: float) -> np.ndarray:
+def _robust_z_score(values: np.ndarray, least_spread: float) -> np.ndarray:
     """Robust standard deviations above the median; 0 where unknown."""
     known = values[np.isfinite(values)]
     if not len(known):

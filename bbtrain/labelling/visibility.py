@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bbtrain.labelling.rays import box_span
+from bbtrain.labelling.numerics import box_span
 from bbtrain.labelling.scene import Scene, Target
 from bbtrain.runtime.geometry.cuboid import apparent_size, bounding_boxes, cuboid_corners
 from bbtrain.runtime.geometry.rigid import invert, transform
@@ -16,7 +16,7 @@ MIN_VISIBLE = 0.4  # The share of a cuboid that must be inside the image and beh
 MIN_PIXELS = 4.0
 _LATTICE = np.array(list(itertools.product(np.linspace(-0.375, 0.375, 4), repeat=3)))
 _GRID_COLUMNS, _GRID_ROWS = 49, 37
-_SLOWEST_ESCAPE = 2.0  # Metres a second that a lost target is allowed, however slowly it moved while tracked.
+_MIN_TOP_SPEED = 2.0  # Metres a second that a lost target may reach, however slow it was while tracked.
 
 HIDDEN = "hidden behind another target"
 CUT_OFF = "mostly outside the image"
@@ -26,8 +26,8 @@ LOST = "lost by the motion capture"
 
 
 @dataclass
-class Verdict:
-    """What becomes of one frame."""
+class FrameLabels:
+    """One frame's labels and ignored regions, or the reason why it is dropped."""
 
     world_from_camera: np.ndarray
     camera_from_object: np.ndarray  # Of every target, like `corners`.
@@ -37,7 +37,7 @@ class Verdict:
     dropped: str | None = None
 
 
-class _Views(NamedTuple):
+class _Projections(NamedTuple):
     """Of each target in each frame."""
 
     corners: np.ndarray
@@ -47,7 +47,9 @@ class _Views(NamedTuple):
     labelled: np.ndarray
 
 
-class Judge:
+class FrameLabeller:
+    """Projects a scene's targets, and tests how much of each is visible."""
+
     def __init__(self, scene: Scene) -> None:
         self.scene, self.camera = scene, scene.camera
         self.sides = np.array([target.sides for target in scene.targets]).reshape(-1, 3)
@@ -56,29 +58,29 @@ class Judge:
 
     def labelled(self, times: np.ndarray) -> np.ndarray:
         """Which targets get a label at these times of the camera's clock: [times, targets]."""
-        return self._views(self.scene.at(times)[1]).labelled
+        return self._project(self.scene.at(times)[1]).labelled
 
-    def judge(self, times: np.ndarray) -> list[Verdict]:
-        """Verdicts for frames at these times of the camera's clock."""
+    def label(self, times: np.ndarray) -> list[FrameLabels]:
+        """The labels of frames at these times of the camera's clock."""
         world_from_camera, camera_from_object = self.scene.at(times)
         known = np.isfinite(camera_from_object[..., 0, 0])
-        corners, projectable, in_image, large, labelled = self._views(camera_from_object)
+        corners, projectable, in_image, large, labelled = self._project(camera_from_object)
         boxes = np.clip(bounding_boxes(corners), 0, self._limits)
-        verdicts = []
+        results = []
         for frame, time in enumerate(times):
             poses = camera_from_object[frame]
-            verdict = Verdict(
+            result = FrameLabels(
                 world_from_camera[frame], poses, corners[frame], np.flatnonzero(labelled[frame])
             )
-            verdicts.append(verdict)
+            results.append(result)
             log_time = time + self.scene.clock_offset
             if self.scene.targets and self.scene.mount.body and np.isnan(world_from_camera[frame, 0, 0]):
-                verdict.dropped = self.scene.mount.body.why_lost(log_time)
+                result.dropped = self.scene.mount.body.why_lost(log_time)
                 continue
             for index in np.flatnonzero(~labelled[frame]):
                 target, box = self.scene.targets[index], boxes[frame, index]
                 if not known[frame, index]:
-                    reason, box = LOST, self._reach(target, log_time, world_from_camera[frame])
+                    reason, box = LOST, self._reachable_box(target, log_time, world_from_camera[frame])
                 elif not projectable[frame, index]:
                     reason, box = UNPROJECTABLE, self._footprint(target, poses[index])
                 elif not in_image[frame, index]:
@@ -86,12 +88,12 @@ class Judge:
                 else:
                     reason = HIDDEN if large[frame, index] else TOO_SMALL
                 if (box[2:] > box[:2]).all():
-                    verdict.ignored.append((reason, box))
-                    if reason == LOST and target.body and not len(verdict.labelled):
-                        verdict.dropped = target.body.why_lost(log_time)
-        return verdicts
+                    result.ignored.append((reason, box))
+                    if reason == LOST and target.body and not len(result.labelled):
+                        result.dropped = target.body.why_lost(log_time)
+        return results
 
-    def _views(self, camera_from_object: np.ndarray) -> _Views:
+    def _project(self, camera_from_object: np.ndarray) -> _Projections:
         with np.errstate(all="ignore"):  # Lost targets are NaN, and some points lie in the camera's plane.
             points = cuboid_corners(camera_from_object, self.sides)
             corners = self.camera.project(points)
@@ -99,7 +101,7 @@ class Judge:
             in_image, visible = self._visible_shares(camera_from_object)
             large = apparent_size(corners) >= MIN_PIXELS
         labelled = projectable & large & (visible >= MIN_VISIBLE)
-        return _Views(corners, projectable, in_image >= MIN_VISIBLE, large, labelled)
+        return _Projections(corners, projectable, in_image >= MIN_VISIBLE, large, labelled)
 
     def _visible_shares(self, camera_from_object: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of each cuboid, the share inside the image, and the share that no other cuboid covers either."""
@@ -124,7 +126,7 @@ class Judge:
         enters, leaves = box_span(camera_from_object, target.sides + 2 * margin, rays)
         return self._box_around(enters < leaves)
 
-    def _reach(self, target: Target, log_time: float, world_from_camera: np.ndarray) -> np.ndarray:
+    def _reachable_box(self, target: Target, log_time: float, world_from_camera: np.ndarray) -> np.ndarray:
         """The part of the image that a lost target could have reached since, or before, it was tracked."""
         assert target.body is not None
         log = target.body.trajectory
@@ -148,7 +150,7 @@ class Judge:
             every = np.unique(np.searchsorted(log.times, log.times - (log.times - log.times[0]) % 0.1))
             steps = np.linalg.norm(np.diff(log.positions[every], axis=0), axis=-1)
             fastest = np.max(steps / np.diff(log.times[every]), initial=0)
-            self._top_speeds[id(target)] = max(_SLOWEST_ESCAPE, 1.5 * fastest)
+            self._top_speeds[id(target)] = max(_MIN_TOP_SPEED, 1.5 * fastest)
         return self._top_speeds[id(target)]
 
     def _box_around(self, marked: np.ndarray) -> np.ndarray:

@@ -3,6 +3,8 @@
 from array import array
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
+from itertools import groupby
+from operator import attrgetter
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,7 +14,7 @@ from bbtrain.reports.plots import new_figure
 from bbtrain.runtime.geometry.rigid import invert, pose_from
 from bbtrain.runtime.io.cuboid_table import Cuboids
 
-DOUBTFUL_PICTURES = 12
+SUSPECT_PICTURES = 12
 SAMPLED_PICTURES = 12
 _MOST_ROWS = 500
 _MOST_WARNINGS = 30
@@ -22,7 +24,7 @@ Pictures = list[tuple[np.ndarray, str]]
 
 
 @dataclass(frozen=True)
-class Doubt:
+class SuspectLabel:
     score: float  # Robust standard deviations above what is usual for this target in this recording.
     image: str
     track: int
@@ -30,12 +32,12 @@ class Doubt:
 
 
 @dataclass
-class DroppedRun:
-    """Consecutive frames dropped for one reason."""
-
+class DroppedFrame:
+    sequence: str
+    image: str
+    t: float
     reason: str
-    images: list[str] = field(default_factory=list)
-    times: list[float] = field(default_factory=list)
+    kept_before: int  # Equal for consecutive dropped frames.
 
 
 class Coverage:
@@ -67,14 +69,9 @@ class SequenceAudit:
     empty: int = 0
     labels: int = 0
     ignored: Counter[str] = field(default_factory=Counter)
-    dropped: list[DroppedRun] = field(default_factory=list)
-    doubts: list[Doubt] = field(default_factory=list)
+    dropped: list[DroppedFrame] = field(default_factory=list)
+    suspects: list[SuspectLabel] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    _dropping: bool = False
-
-    @property
-    def dropped_count(self) -> int:
-        return sum(len(run.images) for run in self.dropped)
 
     @property
     def clock(self) -> str:
@@ -84,18 +81,13 @@ class SequenceAudit:
         return f"{self.clock_offset:.4f}{spread} s, {self.clock_source}"
 
     def keep(self, labels: int, ignored: list[str]) -> None:
-        self._dropping = False
         self.kept += 1
         self.labels += labels
         self.empty += not labels and not ignored
         self.ignored.update(ignored)
 
     def drop(self, image: str, time: float, reason: str) -> None:
-        if not self._dropping or self.dropped[-1].reason != reason:
-            self.dropped.append(DroppedRun(reason))
-        self._dropping = True
-        self.dropped[-1].images.append(image)
-        self.dropped[-1].times.append(time)
+        self.dropped.append(DroppedFrame(self.name, image, time, reason, self.kept))
 
 
 def summary(audits: list[SequenceAudit]) -> str:
@@ -103,14 +95,12 @@ def summary(audits: list[SequenceAudit]) -> str:
     return (
         f"Labels: {sum(audit.labels for audit in audits):,}. "
         f"Frames: {sum(audit.kept for audit in audits):,} kept, "
-        f"{sum(audit.dropped_count for audit in audits):,} dropped. "
+        f"{sum(len(audit.dropped) for audit in audits):,} dropped. "
         f"Recordings: {', '.join(f'{count} {split}' for split, count in splits.most_common())}."
     )
 
 
-def audit_page(
-    audits: list[SequenceAudit], coverage: Coverage, doubtful: Pictures, sampled: Pictures
-) -> Page:
+def audit_page(audits: list[SequenceAudit], coverage: Coverage, suspect: Pictures, sampled: Pictures) -> Page:
     page = Page("Audit of the labels").text(summary(audits))
     warnings = [f"{audit.name}: {warning}." for audit in audits for warning in audit.warnings]
     for warning in warnings[:_MOST_WARNINGS]:
@@ -119,15 +109,14 @@ def audit_page(
         page.warning(f"{len(warnings) - _MOST_WARNINGS} more warnings were printed while labelling.")
 
     page.heading("Sampled frames").text(
-        "Each cuboid should hug its object, with the cross on top and the dot in front. "
-        "One that trails or leads "
-        "in fast motion means a wrong clock offset; one that is always off the same way, a wrong pose. "
+        "Each cuboid should fit its object tightly, with the cross on top and the dot in front. One that "
+        "trails or leads in fast motion means a wrong clock offset; a constant error means a wrong pose. "
         "Grey boxes are ignored regions, and the inset is the whole frame."
     ).images(sampled)
-    page.heading("Most doubtful frames").text(
+    page.heading("Most suspect labels").text(
         "The labels that differ most from what is usual in their recording, worst first. "
         "All are in the dataset."
-    ).images(doubtful)
+    ).images(suspect)
 
     page.heading("Coverage")
     classes = sorted(coverage.by_class().items(), key=lambda item: -len(item[1]))
@@ -146,7 +135,7 @@ def audit_page(
     page.heading("Recordings").table(
         ["Sequence", "Split", "Frames", "Without a target", "Dropped", "Labels", "Clock offset"],
         [
-            [a.name, a.split if a.kept else "left out", a.kept, a.empty, a.dropped_count, a.labels, a.clock]
+            [a.name, a.split if a.kept else "left out", a.kept, a.empty, len(a.dropped), a.labels, a.clock]
             for a in audits
         ],
     )
@@ -157,11 +146,10 @@ def audit_page(
         page.table(["The target is", "Regions"], ignored.most_common())
 
     page.heading("Dropped frames")
-    runs = [
-        [audit.name, run.images[0], run.images[-1], len(run.images), f"{run.times[0]:.3f}", run.reason]
-        for audit in audits
-        for run in audit.dropped
-    ]
+    dropped, runs = (frame for audit in audits for frame in audit.dropped), []
+    for (name, reason, _), group in groupby(dropped, attrgetter("sequence", "reason", "kept_before")):
+        run = list(group)
+        runs.append([name, run[0].image, run[-1].image, len(run), f"{run[0].t:.3f}", reason])
     if not runs:
         return page.text("No frame was dropped.")
     cut = f" The first {_MOST_ROWS} of {len(runs)} runs follow." if len(runs) > _MOST_ROWS else ""

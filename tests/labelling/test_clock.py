@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bbtrain.labelling.clock import UnknownOffset, Watcher, find_clock_offset
-from bbtrain.labelling.diagnoses import contradiction, oddities
+from bbtrain.labelling.clock import CueCollector, UnknownOffset, find_clock_offset
+from bbtrain.labelling.diagnoses import image_warning, pose_warnings
 from bbtrain.labelling.gaps import trusted_body
 from bbtrain.labelling.scene import Mounted, Scene, Target
 from bbtrain.runtime.geometry.cuboid import ObjectClass
@@ -30,10 +30,10 @@ def scene_of(lab, up="z"):
 
 
 def footage_of(lab):
-    watcher = Watcher(scene_of(lab))
+    collector = CueCollector(scene_of(lab))
     for time, image in zip(lab.times, lab.images(), strict=True):
-        watcher.see(time, image)
-    return watcher.footage()
+        collector.add(time, image)
+    return collector.motion()
 
 
 @pytest.fixture(scope="module", params=[True, False], ids=["moving", "fixed"])
@@ -70,8 +70,8 @@ def test_a_scene_at_rest_is_refused_by_the_command(tmp_path, cli):
 
 def test_the_images_do_not_contradict_a_right_recording(filmed):
     lab, footage = filmed
-    assert contradiction(scene_of(lab), footage) is None
-    assert not list(oddities(scene_of(lab), lab.times))
+    assert image_warning(scene_of(lab), footage) is None
+    assert not list(pose_warnings(scene_of(lab), lab.times))
 
 
 def test_the_images_contradict_mistakes_that_leave_the_target_in_view(filmed):
@@ -83,7 +83,7 @@ def test_the_images_contradict_mistakes_that_leave_the_target_in_view(filmed):
         "camera.pose is inverted": replace(scene, mount=Mounted(scene.mount.body, invert(scene.mount.pose))),
     }
     for cause, mistaken in wrong.items():
-        assert cause in contradiction(mistaken, footage)
+        assert cause in image_warning(mistaken, footage)
 
 
 def test_a_target_that_yaws_about_y_shows_that_y_is_up():
@@ -91,5 +91,5 @@ def test_a_target_that_yaws_about_y_shows_that_y_is_up():
         return pose_from([3, 0, 1], np.c_[0 * times, 0 * times, np.sin(times / 2), np.cos(times / 2)])
 
     lab = Lab(frames=200, targets={"box": spinning})
-    (warning,) = oddities(scene_of(lab, "y"), lab.times)
+    (warning,) = pose_warnings(scene_of(lab, "y"), lab.times)
     assert "up axis were y" in warning

@@ -49,7 +49,7 @@ def test_labels_match_opencv_and_lost_frames_are_accounted_for(tmp_path, cli):
     assert "<b>crate" in text and "cannot be decoded" in text and "rig.txt is missing" in text
 
 
-def test_a_folder_is_split_by_recording_and_a_senseless_one_is_left_out(tmp_path, caplog):
+def test_a_folder_is_split_by_recording_and_an_inconsistent_one_is_left_out(tmp_path, caplog):
     for seed in range(5):
         recording = Lab(seed, frames=4).write(tmp_path / "takes" / f"take {seed}")
     write_yaml(
@@ -122,6 +122,10 @@ def test_a_mistake_that_leaves_nothing_in_view_is_named(tmp_path, mistake, movin
         (["targets", 0, "size"], [1, 0, 1], "positive"),
         (["targets", 0, "symmetry"], 3, "one of 1, 2, 4"),
         (["targets", 0, "body"], None, "pose is missing"),
+        (["targets", 0, "class"], None, "recording.yaml: targets[0] needs class"),
+        (["targets", 0, "pose"], {"position": [1, 2]}, "targets[0].pose is wrong: position must be 3"),
+        (["frames"], {"bag": "absent.bag", "topic": "/image"}, "frames.bag names"),
+        (["camera"], "camera.yaml", "camera must hold keys and values"),
     ],
 )
 def test_a_bad_recording_file_gets_one_clear_line(tmp_path, keys, value, message):
@@ -161,12 +165,12 @@ def test_the_offset_of_the_real_cabinet_is_found(tmp_path, cabinet):
     assert abs(audit.clock_offset) < 0.67 / 4
 
 
-def test_the_real_cabinet_is_labelled_and_its_worst_frames_are_doubted(tmp_path, cabinet):
+def test_the_real_cabinet_is_labelled_and_its_worst_labels_are_suspected(tmp_path, cabinet):
     write_yaml(tmp_path / "cabinet.yaml", cabinet)
     (audit,) = label_recordings(tmp_path / "cabinet.yaml", tmp_path / "out")
     assert audit.labels == 58 and not audit.warnings
-    doubted = [int(doubt.image[:6]) for doubt in audit.doubts]
-    assert doubted[0] == 0 and {7, 20} <= set(doubted)
+    suspected = [int(suspect.image[:6]) for suspect in audit.suspects]
+    assert suspected[0] == 0 and {7, 20} <= set(suspected)
 
 
 def test_one_log_in_millimetres_among_right_ones_is_named(tmp_path):

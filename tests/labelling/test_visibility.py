@@ -22,9 +22,9 @@ def lost(centre, start, end):
     return Target(body, np.eye(4), ObjectClass("box"), SIDES)
 
 
-def verdict(*targets):
+def labels_of(*targets):
     scene = Scene(CAMERA, Mounted(None, LEVEL_ALONG_X), targets)
-    return visibility.Judge(scene).judge(np.array([5.0]))[0]
+    return visibility.FrameLabeller(scene).label(np.array([5.0]))[0]
 
 
 def reasons(found):
@@ -35,7 +35,7 @@ def reasons(found):
     "position", [(-3, 0, 0), (1.5, 3, 0), (0, 2, 0)], ids=["behind", "folded back", "beside"]
 )
 def test_a_target_out_of_view_leaves_a_plain_negative(position):
-    found = verdict(standing(*position))
+    found = labels_of(standing(*position))
     assert not len(found.labelled) and not found.ignored and not found.dropped
 
 
@@ -50,35 +50,35 @@ def test_whatever_shows_of_a_target_is_labelled_or_ignored(seed):
         points = transform(invert(LEVEL_ALONG_X) @ target.pose, rng.uniform(-0.5, 0.5, (500, 3)) * sides)
         pixels = CAMERA.project(points[CAMERA.in_field(points)])
         pixels = pixels[((pixels > 8) & (pixels < np.array(CAMERA.size) - 8)).all(axis=1)]
-        found = verdict(target)
+        found = labels_of(target)
         if len(pixels) and not len(found.labelled):
             ((_, box),) = found.ignored
             assert (pixels > box[:2] - 8).all() and (pixels < box[2:] + 8).all()
 
 
 def test_a_target_partly_behind_the_camera_gets_no_label():
-    found = verdict(standing(1, 0.5, 0, sides=(4, 0.3, 0.3)))
+    found = labels_of(standing(1, 0.5, 0, sides=(4, 0.3, 0.3)))
     assert not len(found.labelled) and reasons(found) == [visibility.UNPROJECTABLE]
 
 
 def test_only_the_further_of_two_targets_in_line_is_hidden():
-    found = verdict(standing(5, 0, 0), standing(2, 0, 0), standing(5, 1.5, 0))
+    found = labels_of(standing(5, 0, 0), standing(2, 0, 0), standing(5, 1.5, 0))
     assert found.labelled.tolist() == [1, 2] and reasons(found) == [visibility.HIDDEN]
 
 
 def test_a_small_target_in_front_does_not_hide_a_large_one():
-    assert verdict(standing(5, 0, 0, sides=(2, 2, 2)), standing(3, 0, 0)).labelled.tolist() == [0, 1]
+    assert labels_of(standing(5, 0, 0, sides=(2, 2, 2)), standing(3, 0, 0)).labelled.tolist() == [0, 1]
 
 
 def test_a_lost_target_that_may_be_in_view_drops_the_frame():
-    assert "missing" in verdict(lost((3, 0, 0), 4.5, 5.5)).dropped
+    assert "missing" in labels_of(lost((3, 0, 0), 4.5, 5.5)).dropped
 
 
 def test_a_lost_target_costs_the_others_nothing():
-    found = verdict(lost((3, 0, 0), 4.5, 5.5), standing(3, 1, 0))
+    found = labels_of(lost((3, 0, 0), 4.5, 5.5), standing(3, 1, 0))
     assert found.labelled.tolist() == [1] and reasons(found) == [visibility.LOST] and not found.dropped
 
 
 def test_a_target_lost_behind_the_camera_matters_only_once_it_could_have_come_round():
-    assert not verdict(lost((-3, 0, 0), 4.8, 5.2)).dropped
-    assert verdict(lost((-3, 0, 0), 1, 9)).dropped
+    assert not labels_of(lost((-3, 0, 0), 4.8, 5.2)).dropped
+    assert labels_of(lost((-3, 0, 0), 1, 9)).dropped
