@@ -9,10 +9,10 @@ import cv2
 import numpy as np
 
 from bbtrain.runtime.geometry.camera import Camera
-from bbtrain.simulation.motion import log_uniform, turned
+from bbtrain.simulation.motion import from_angles, log_uniform
 from bbtrain.simulation.textures import (
     SIZE,
-    furnished,
+    cluttered,
     generated_ground,
     generated_sky,
     generated_view,
@@ -22,7 +22,7 @@ from bbtrain.simulation.textures import (
 GRID = 8  # Rays are traced for every eighth pixel, and the rest interpolated.
 STRIP = 16  # Rows of ground that share a level of detail.
 GENERATED_SHARE = 0.2  # Where there are photographs too.
-SKY_SHARE, FURNISHED_SHARE, DARK_SHARE = 0.2, 0.5, 0.5  # Of the harsh backdrops.
+SKY_SHARE, CLUTTERED_SHARE, DARK_SHARE = 0.2, 0.5, 0.5  # Of the harsh backdrops.
 GENERATED_VIEWS, GENERATED_GROUNDS = 128, 48  # Per seed and split.
 
 
@@ -71,9 +71,8 @@ class Ground:
             footprint = eye[2] / self.texel / rays.camera.fx / slope**1.5
             tile = self.levels[min(max(round(math.log2(footprint)), 0), len(self.levels) - 1)]
             places = cv2.perspectiveTransform(rays.slopes[rows], to_tiles)
-            places = (places - np.floor(places)) * (
-                len(tile) - 1
-            )  # OpenCV's own wrapping is ten times slower.
+            # OpenCV's own wrapping is ten times slower.
+            places = (places - np.floor(places)) * (len(tile) - 1)
             cv2.copyTo(cv2.remap(tile, places, None, cv2.INTER_LINEAR), on_ground[rows], image[rows])
 
 
@@ -95,9 +94,8 @@ class Backdrop:
         azimuth = (np.arctan2(y, x) - heading + np.pi) % (2 * np.pi) - np.pi + heading
         places = self.centre - self.density * np.stack([azimuth, np.arcsin(z.clip(-1, 1))], axis=-1)
         last = np.array(self.picture.shape[1::-1]) - 1.01
-        places = rays.upsampled(
-            np.abs((places + last) % (2 * last) - last).astype(np.float32)
-        )  # Mirror tiling.
+        mirror_tiled = np.abs((places + last) % (2 * last) - last)
+        places = rays.upsampled(mirror_tiled.astype(np.float32))
         if self.ground is None:
             image = cv2.remap(self.picture, places, None, cv2.INTER_LINEAR)
         else:
@@ -110,14 +108,14 @@ class Backdrop:
 
 
 @dataclass(frozen=True)
-class Scenery:
+class Backdrops:
     """The backdrops of one split."""
 
     photographs: Sequence[Path]
     key: tuple[int, ...]
 
     def ground(self, rng: np.random.Generator, car_length: float, least_reach: float) -> Ground:
-        """Its pattern is scaled to the cars, so that it is no ruler for them."""
+        """Its pattern is scaled to the cars, so that it does not give their size away."""
         levels = generated_ground(*self.key, 1, int(rng.integers(GENERATED_GROUNDS)))
         texel, reach = car_length * log_uniform(rng, 0.007, 0.014), log_uniform(rng, 25, 200)
         return Ground(levels, texel, rng.uniform(0, SIZE, 2), max(reach, least_reach))
@@ -140,8 +138,8 @@ class Scenery:
             source, picture = path.name, photograph(path)
         else:
             picture = generated_view(*self.key, 0, int(rng.integers(GENERATED_VIEWS)))
-        if harsh and ground is None and rng.random() < FURNISHED_SHARE:
-            picture = furnished(rng, picture)
+        if harsh and ground is None and rng.random() < CLUTTERED_SHARE:
+            picture = cluttered(rng, picture)
         x, y, z = world_from_camera[:3, 2]
         size = np.array(picture.shape[1::-1])
         filling = max(np.array(camera.size) / size)  # The magnification at which it just fills the frame.
@@ -159,5 +157,5 @@ class Scenery:
             gain = rng.uniform(0.4, 1.3)
             lift = 10 - gain**2 * rng.uniform(0, 60)
         tint = np.column_stack([tint * gain, np.full(3, lift)])
-        frame = turned(np.arctan2(y, x), pitch).T
+        frame = from_angles(np.arctan2(y, x), pitch).T
         return Backdrop(source, picture, frame, density, centre, tint, ground)

@@ -134,9 +134,8 @@ def _add_cabin(
     builder.decal(patch(walls[BACK], (0.03, 0.97), (rng.uniform(0.1, 0.3), 0.92)), Material.GLASS)
     edges = np.linspace(0, rng.uniform(0.88, 0.98), 3 if front - back < 0.66 else 4)
     pillar = rng.uniform(0.015, 0.05)
-    for start, end in list(zip(edges[:-1] + 0.01, edges[1:] - pillar, strict=True))[
-        : 1 if panelled else None
-    ]:
+    windows = list(zip(edges[:-1] + 0.01, edges[1:] - pillar, strict=True))
+    for start, end in windows[:1] if panelled else windows:
         left = patch(walls[LEFT], (start, end), (0.06, 0.92))
         builder.decal([left, left * [1, -1, 1]], Material.GLASS)
     for side in (1, -1):  # Mirrors, folded in: the box is that of the body.

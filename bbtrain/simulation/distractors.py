@@ -1,4 +1,4 @@
-"""Things that a detector takes for drones until it has met them: birds, aircraft, furniture and lamps."""
+"""Hard negatives, which a detector may mistake for drones: birds, aircraft, furniture and lamps."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -10,7 +10,7 @@ from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.rigid import pose_from_rotation
 from bbtrain.runtime.geometry.trajectory import Trajectory
 from bbtrain.runtime.io.tum import read_tum
-from bbtrain.simulation.motion import MARGIN, Motion, time_grid, turned
+from bbtrain.simulation.motion import MARGIN, Motion, from_angles, time_grid
 
 LONGEST_GAP = 0.25
 FASTEST = 120.0  # Metres a second.
@@ -36,7 +36,7 @@ class Flight:
     def replay(self, rng: np.random.Generator, centre: np.ndarray, seconds: float) -> Motion:
         """A random part of it, turned about the vertical and moved to `centre`."""
         start = self.trajectory.times[0] + MARGIN + rng.uniform(0, self.seconds - seconds)
-        turn = turned(rng.uniform(0, 2 * np.pi))
+        turn = from_angles(rng.uniform(0, 2 * np.pi))
         positions = self.trajectory.at(start + time_grid(seconds), LONGEST_GAP)[:, :3, 3] @ turn.T
         moved = pose_from_rotation(centre - (positions.min(0) + positions.max(0)) / 2, turn)
         return lambda times: moved @ self.trajectory.at(start + times, LONGEST_GAP)

@@ -18,7 +18,7 @@ PAN_LAGS = (3.0, 1.5, 0.7, 0.3, 0.12, 0.04)  # Seconds.
 
 
 @dataclass(frozen=True)
-class Actor:
+class SceneObject:
     mesh: Mesh
     length: float
     motion: Motion
@@ -30,54 +30,54 @@ class Actor:
 
 
 @dataclass
-class Shot:
+class Layout:
     camera: Camera
     motion: Motion
     still: bool
     times: np.ndarray
-    targets: list[Actor] = field(default_factory=list)
-    props: list[Actor] = field(default_factory=list)  # Painted, but not tracked.
+    targets: list[SceneObject] = field(default_factory=list)
+    untracked: list[SceneObject] = field(default_factory=list)  # Painted, but not tracked.
     _boxes: list[np.ndarray] = field(default_factory=list)
 
     @cached_property
     def world_from_camera(self) -> np.ndarray:
         return self.motion(self.times)
 
-    def camera_from(self, actor: Actor) -> np.ndarray:
-        return invert(self.world_from_camera) @ actor.motion(self.times)
+    def camera_from(self, item: SceneObject) -> np.ndarray:
+        return invert(self.world_from_camera) @ item.motion(self.times)
 
-    def corners_of(self, actor: Actor) -> np.ndarray:
-        return self.camera.project(cuboid_corners(self.camera_from(actor), actor.sides))
+    def corners_of(self, item: SceneObject) -> np.ndarray:
+        return self.camera.project(cuboid_corners(self.camera_from(item), item.sides))
 
     def ray_to(self, share: np.ndarray) -> np.ndarray:
         """The world direction, half way through, of a place in the frame: -1 to 1 across and down."""
         pixel = (share + 1) / 2 * self.camera.size - 0.5
         return self.world_from_camera[len(self.times) // 2, :3, :3] @ self.camera.unproject(pixel)
 
-    def add(self, actor: Actor) -> None:
-        self.targets.append(actor)
-        self._boxes.append(bounding_boxes(self.corners_of(actor)))
+    def add(self, item: SceneObject) -> None:
+        self.targets.append(item)
+        self._boxes.append(bounding_boxes(self.corners_of(item)))
 
-    def shows(self, actor: Actor, whole: bool) -> bool:
+    def shows(self, item: SceneObject, whole: bool) -> bool:
         """Whether it stays in view, `whole` or to its centre."""
-        points = cuboid_corners(self.camera_from(actor), actor.sides)
+        points = cuboid_corners(self.camera_from(item), item.sides)
         corners = self.camera.project(points)
         seen = self.camera.contains(corners if whole else corners.mean(1, keepdims=True)).all(1)
         return bool(self.camera.in_field(points).all() and seen.mean() >= (0.97 if whole else 0.6))
 
-    def has_room_for(self, actor: Actor, whole: bool) -> bool:
+    def has_room_for(self, item: SceneObject, whole: bool) -> bool:
         """Whether it stays in view, and hardly overlaps an earlier target in the picture."""
-        if not self.shows(actor, whole):
+        if not self.shows(item, whole):
             return False
-        boxes = bounding_boxes(self.corners_of(actor))
+        boxes = bounding_boxes(self.corners_of(item))
         return all((_overlap(boxes, other) > 0.1).mean() < 0.05 for other in self._boxes)
 
-    def collides(self, actor: Actor) -> bool:
+    def collides(self, item: SceneObject) -> bool:
         """Whether the sphere around it ever meets that of an earlier target."""
-        path = actor.motion(self.times)[:, :3, 3]
+        path = item.motion(self.times)[:, :3, 3]
         return any(
             np.linalg.norm(path - other.motion(self.times)[:, :3, 3], axis=1).min()
-            < (np.linalg.norm(actor.sides) + np.linalg.norm(other.sides)) / 2
+            < (np.linalg.norm(item.sides) + np.linalg.norm(other.sides)) / 2
             for other in self.targets
         )
 
@@ -92,10 +92,10 @@ def random_camera(rng: np.random.Generator, scene: Scene) -> Camera:
     return Camera(scene.width, scene.height, focal, focal, cx, cy, "radtan", distortion)
 
 
-def shot_of(
-    rng: np.random.Generator, scene: Scene, camera: Camera, position: Signal, lead: Actor, moving: bool
-) -> Shot:
-    """A shot from `position` that keeps `lead` in view. The camera pans no more than it must."""
+def layout_around(
+    rng: np.random.Generator, scene: Scene, camera: Camera, position: Signal, lead: SceneObject, moving: bool
+) -> Layout:
+    """A layout whose camera follows `position`, and keeps `lead` in view. It pans as little as it can."""
     grid, times = time_grid(scene.seconds), np.arange(scene.frames) / scene.fps
     x, y, z = (lead.motion(grid)[:, :3, 3] - position(grid)).T
     bearing = np.column_stack([np.unwrap(np.arctan2(y, x)), np.arctan2(z, np.hypot(x, y)), np.zeros_like(x)])
@@ -104,18 +104,15 @@ def shot_of(
     offset[2] = rng.normal(0, 0.03)
     shake = Wave.random(rng, moving * (0.08 * half_view + [0, 0, 0.03]), 1.5)
     middle = np.broadcast_to((bearing.min(0) + bearing.max(0)) / 2, bearing.shape)
+    step = grid[1] - grid[0]
     for lag in (None, *PAN_LAGS):
-        aim = (
-            middle
-            if lag is None
-            else gaussian_filter1d(bearing, lag / (grid[1] - grid[0]), 0, mode="nearest")
-        )
+        aim = middle if lag is None else gaussian_filter1d(bearing, lag / step, 0, mode="nearest")
         motion = camera_motion(position, CubicSpline(grid, aim + offset + shake(grid)))
-        shot = Shot(camera, motion, not moving and lag is None, times)
-        if shot.has_room_for(lead, whole=True):
+        layout = Layout(camera, motion, not moving and lag is None, times)
+        if layout.has_room_for(lead, whole=True):
             break
-    shot.add(lead)
-    return shot
+    layout.add(lead)
+    return layout
 
 
 def _overlap(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 import trimesh
 
 from bbtrain.runtime.errors import InputError
-from bbtrain.simulation.mesh import Material, Mesh, Skin
+from bbtrain.simulation.mesh import FileColours, Material, Mesh
 from bbtrain.simulation.rotors import find_rotors
 
 SUFFIXES = (".stl", ".obj", ".ply", ".glb", ".dae")
@@ -35,7 +35,7 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class MeshFile:
-    """What is None, the file must say itself."""
+    """A setting that is None must come from the file itself."""
 
     path: Path
     metres: float | None  # In one of its units.
@@ -83,9 +83,8 @@ def read_mesh(file: MeshFile) -> tuple[Mesh, float]:
     spans = "{} spans {:.4g} x {:.4g} x {:.4g} of its units".format(file.path, *extents)
     if metres is None or up is None:
         wanted = [f"scene.mesh_units= ({', '.join(UNITS)}, or metres per unit)"] * (metres is None)
-        wanted += [f"scene.mesh_up= (x, y or z; it is flattest along {'xyz'[extents.argmin()]})"] * (
-            up is None
-        )
+        if up is None:
+            wanted.append(f"scene.mesh_up= (x, y or z; it is flattest along {'xyz'[extents.argmin()]})")
         raise InputError(f"{spans}, and does not say what they mean; give {' and '.join(wanted)}")
     if not LENGTHS[0] <= metres * extents.max() <= LENGTHS[1] or not extents.min() > 1e-4 * extents.max():
         raise InputError(f"{spans} of {metres:g} m, and is no vehicle; check scene.mesh_units=")
@@ -96,10 +95,17 @@ def read_mesh(file: MeshFile) -> tuple[Mesh, float]:
             f"{file.path} cannot have {up} up and {file.forward} forward; give scene.mesh_forward="
         )
     axes = np.column_stack([AXES[file.forward], np.cross(AXES[up], AXES[file.forward]), AXES[up]])
-    triangles, skin = metres * triangles @ axes, _skin(parts)
-    rotors, solid = find_rotors(triangles, skin.colours) if file.spin_rotors else ([], slice(None))
-    skin = Skin(skin.colours[solid], skin.texture_of[solid], skin.uv[solid], skin.textures)
-    return Mesh.fitted(triangles[solid], _materials(skin.colours), rotors, np.empty((0, 3)), skin)
+    triangles, file_colours = metres * triangles @ axes, _file_colours(parts)
+    rotors, solid = find_rotors(triangles, file_colours.colours) if file.spin_rotors else ([], slice(None))
+    file_colours = FileColours(
+        file_colours.colours[solid],
+        file_colours.texture_of[solid],
+        file_colours.uv[solid],
+        file_colours.textures,
+    )
+    return Mesh.fitted(
+        triangles[solid], _materials(file_colours.colours), rotors, np.empty((0, 3)), file_colours
+    )
 
 
 def describe(file: MeshFile) -> str:
@@ -109,7 +115,7 @@ def describe(file: MeshFile) -> str:
     rotors = f", with {len(mesh.rotors) or 'no'} rotors found to spin" * file.spin_rotors
     _, width, height = mesh.sides
     if height > UNLIKELY_RATIO * min(1, width):
-        logger.warning("%s stands on its side, it seems; check scene.mesh_up=.", file.path)
+        logger.warning("%s seems to lie on its side; check scene.mesh_up=.", file.path)
     elif width > UNLIKELY_RATIO:
         logger.warning("%s is much wider than it is long; check scene.mesh_forward=.", file.path)
     return f"{file.path.name}: a cuboid of {sides} m{rotors}"
@@ -169,7 +175,7 @@ def _stated(path: Path) -> tuple[float | None, str | None]:
     return None, None
 
 
-def _skin(parts: list[Any]) -> Skin:
+def _file_colours(parts: list[Any]) -> FileColours:
     colours, texture_of, uv = [], [], []
     textures: list[np.ndarray] = []
     for part in parts:
@@ -189,7 +195,7 @@ def _skin(parts: list[Any]) -> Skin:
             textures.append(np.asarray(image)[..., ::-1])
             colours[-1] = trimesh.visual.uv_to_color(uv[-1].mean(1), image)
     bgr = np.concatenate([part[:, 2::-1] for part in colours]) / 255
-    return Skin(bgr, np.concatenate(texture_of), np.concatenate(uv), tuple(textures))
+    return FileColours(bgr, np.concatenate(texture_of), np.concatenate(uv), tuple(textures))
 
 
 def _materials(colours: np.ndarray) -> np.ndarray:

@@ -12,7 +12,9 @@ UP = "y"
 DROPOUT_SECONDS = (0.02, 0.4)
 
 
-def measured(rng: np.random.Generator, scene: Scene, times: np.ndarray, poses: np.ndarray) -> np.ndarray:
+def with_mocap_noise(
+    rng: np.random.Generator, scene: Scene, times: np.ndarray, poses: np.ndarray
+) -> np.ndarray:
     """Poses with the scene's noise, and NaN in its dropouts."""
     poses, shape = poses.copy(), (len(times), 3)
     poses[:, :3, 3] += rng.normal(0, scene.position_noise, shape)

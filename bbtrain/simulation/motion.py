@@ -53,7 +53,7 @@ def time_grid(seconds: float, rate: float = 50) -> np.ndarray:
     return np.arange(np.ceil((seconds + 2 * MARGIN) * rate) + 1) / rate - MARGIN
 
 
-def turned(yaw: ArrayLike, pitch: ArrayLike = 0.0, roll: ArrayLike = 0.0) -> np.ndarray:
+def from_angles(yaw: ArrayLike, pitch: ArrayLike = 0.0, roll: ArrayLike = 0.0) -> np.ndarray:
     """Rotations [..., 3, 3] of a body that starts level along x. A positive pitch raises its nose."""
     angles = np.stack(np.broadcast_arrays(yaw, np.negative(pitch), roll), axis=-1)
     return Rotation.from_euler("ZYX", angles).as_matrix()
@@ -67,7 +67,7 @@ def thrust_attitude(thrust: np.ndarray, yaw: np.ndarray) -> np.ndarray:
     return np.stack([np.cross(left, up), left, up], axis=-1)
 
 
-def flown(rng: np.random.Generator, centre: np.ndarray, path: Wave) -> Motion:
+def flight_motion(rng: np.random.Generator, centre: np.ndarray, path: Wave) -> Motion:
     """A multicopter on a path about `centre`, tilted as acceleration, gravity and drag demand."""
     drag, heading, yaw = rng.uniform(0.05, 0.4), rng.uniform(0, 2 * np.pi), Wave.random(rng, [1.5], 0.35)
 
@@ -78,19 +78,24 @@ def flown(rng: np.random.Generator, centre: np.ndarray, path: Wave) -> Motion:
     return poses
 
 
-def driven(
-    rng: np.random.Generator, centre: np.ndarray, heading: float, speed: float, unrest: float, seconds: float
+def driving_motion(
+    rng: np.random.Generator,
+    centre: np.ndarray,
+    heading: float,
+    speed: float,
+    variation: float,
+    seconds: float,
 ) -> Motion:
-    """A car that moves along its own x axis, through `centre` half way. `unrest` varies speed and course."""
-    grid, changes = time_grid(seconds), Wave.random(rng, unrest * np.array([0.4, 0.35 * speed]), 0.5)
+    """A car that drives along its x axis, at `centre` half way. Speed and course vary by `variation`."""
+    grid, changes = time_grid(seconds), Wave.random(rng, variation * np.array([0.4, 0.35 * speed]), 0.5)
     yaw, pace = (np.array([heading, speed]) + changes(grid)).T
     velocity = pace[:, None] * np.column_stack([np.cos(yaw), np.sin(yaw), np.zeros_like(yaw)])
     travelled = cumulative_trapezoid(velocity, grid, axis=0, initial=0)
     position = CubicSpline(grid, centre + travelled - travelled[len(grid) // 2])
-    return lambda times: pose_from_rotation(position(times), turned(heading + changes(times)[:, 0]))
+    return lambda times: pose_from_rotation(position(times), from_angles(heading + changes(times)[:, 0]))
 
 
-def posed(rng: np.random.Generator, centre: np.ndarray, wander: Wave, tilt: float) -> Motion:
+def turning_motion(rng: np.random.Generator, centre: np.ndarray, wander: Wave, tilt: float) -> Motion:
     """A body that turns on the spot and tilts by up to about `tilt`, to be seen from every side."""
     heading, spin = rng.uniform(0, 2 * np.pi), rng.choice([-1, 1]) * rng.uniform(1.1, 1.9)
     lean = Wave.random(rng, [np.tan(tilt), np.tan(tilt), 0], 2.0)
@@ -104,4 +109,4 @@ def posed(rng: np.random.Generator, centre: np.ndarray, wander: Wave, tilt: floa
 
 def camera_motion(position: Signal, aim: Signal) -> Motion:
     """`aim` gives yaw, pitch and roll [N, 3]."""
-    return lambda times: pose_from_rotation(position(times), turned(*aim(times).T) @ LEVEL_FROM_CAMERA)
+    return lambda times: pose_from_rotation(position(times), from_angles(*aim(times).T) @ LEVEL_FROM_CAMERA)

@@ -86,12 +86,8 @@ def _add_rotors(builder: MeshBuilder, rng: np.random.Generator, motors: np.ndarr
     hanging = rng.choice([-1, 1]) if rng.random() < 0.06 else 0  # The front or the rear pair points down.
     for motor in motors:
         up = -1 if motor[0] * hanging > 0 else 1
-        levels = [
-            (-0.06 * up, 1),
-            (0.7 * height * up, 1),
-            (0.72 * height * up, 0.4),
-            (1.15 * height * up, 0.3),
-        ]
+        heights = up * np.array([-0.06, 0.7 * height, 0.72 * height, 1.15 * height])
+        levels = np.column_stack([heights, [1, 1, 0.4, 0.3]])
         builder.stack(motor, can, levels, housing)
         hub = motor + np.array([0, 0, up * height])
         builder.rotors.append(Rotor(hub, radius, blades, chord))

@@ -21,6 +21,15 @@ class Spin(NamedTuple):
     sweep: float = 2 * np.pi
 
 
+class _Rays(NamedTuple):
+    """In the object's frame, with its attitude in the world for the lighting."""
+
+    origins: np.ndarray
+    directions: np.ndarray
+    eye: np.ndarray
+    attitude: np.ndarray
+
+
 @dataclass(frozen=True)
 class Sprite:
     """BGRA pixels, premultiplied by alpha, and where they go in the frame."""
@@ -40,7 +49,7 @@ class Sprite:
         image[self.region] = cv2.add(behind, cv2.cvtColor(self.pixels, cv2.COLOR_BGRA2BGR))
 
 
-def cast(
+def render_sprite(
     mesh: Mesh,
     paint: Paint,
     camera_from_object: np.ndarray,
@@ -71,8 +80,9 @@ def cast(
     eye, axes = -position @ rotation, rotation.T
     directions = cv2.transform(slopes, axes).reshape(-1, 3)
     origins = cv2.transform(slopes, start * axes + np.outer(eye, [0, 0, 1])).reshape(-1, 3)
-    samples, depth = _solid_parts(mesh, paint, origins, directions, eye, attitude, light)
-    _add_rotors(samples, depth, mesh, paint, origins, directions, eye, attitude, light, spin)
+    local = _Rays(origins, directions, eye, attitude)
+    samples, depth = _solid_parts(mesh, paint, local, light)
+    _add_rotors(samples, depth, mesh, paint, local, light, spin)
     pixels = cv2.resize(samples.reshape(*slopes.shape[:2], 4), (width, height), interpolation=cv2.INTER_AREA)
 
     lamps = _visible_lamps(mesh, eye) @ rotation.T + position if paint.lamp_colour is not None else []
@@ -85,16 +95,9 @@ def cast(
     return Sprite(cv2.convertScaleAbs(pixels, alpha=255), int(left - before[0]), int(top - before[1]))
 
 
-def _solid_parts(
-    mesh: Mesh,
-    paint: Paint,
-    origins: np.ndarray,
-    directions: np.ndarray,
-    eye: np.ndarray,
-    attitude: np.ndarray,
-    light: Light,
-) -> tuple[np.ndarray, np.ndarray]:
+def _solid_parts(mesh: Mesh, paint: Paint, rays: _Rays, light: Light) -> tuple[np.ndarray, np.ndarray]:
     """Each ray's BGRA, and how far along it the surface is."""
+    origins, directions, eye, attitude = rays
     found = mesh.embree.run(origins, directions, output=1)
     samples, hit = np.zeros((len(origins), 4), np.float32), np.flatnonzero(found["primID"] >= 0)
     if len(hit):
@@ -116,20 +119,12 @@ def _solid_parts(
 
 
 def _add_rotors(
-    samples: np.ndarray,
-    depth: np.ndarray,
-    mesh: Mesh,
-    paint: Paint,
-    origins: np.ndarray,
-    directions: np.ndarray,
-    eye: np.ndarray,
-    attitude: np.ndarray,
-    light: Light,
-    spin: Spin,
+    samples: np.ndarray, depth: np.ndarray, mesh: Mesh, paint: Paint, rays: _Rays, light: Light, spin: Spin
 ) -> None:
     """Lay the rotors over the samples, far to near. Each is a flat ellipsoid that its blades partly fill."""
     if not mesh.rotors:
         return
+    origins, directions, eye, attitude = rays
     # In these axes the ellipsoids are spheres.
     stretch = np.array([1, 1, 1 / ROTOR_THICKNESS], np.float32)
     starts, along = (np.ascontiguousarray(part.T) * stretch[:, None] for part in (origins, directions))
@@ -147,7 +142,7 @@ def _add_rotors(
         grazing = ROTOR_THICKNESS * np.hypot(*towards[:2]) / max(abs(towards[2]), 1e-6)
         cover = blade_cover(np.sqrt(radius[inside]), azimuth, rotor.blades, rotor.chord, spin.sweep, grazing)
         colour = paint.palette[Material.FRONT if rotor.hub[0] > 0 else Material.REAR, :3]
-        if rotor.colour is not None and (paint.own_colours or mesh.skin is None):
+        if rotor.colour is not None and (paint.own_colours or mesh.file_colours is None):
             colour = rotor.colour
         blade, behind = np.append(light.hazed(colour * lit), 1).astype(np.float32), samples.take(inside, 0)
         # A sensor adds up light before its gamma, so bright blades leave more of a trace than dark ones.
@@ -178,11 +173,9 @@ def blade_cover(
 
 def _visible_lamps(mesh: Mesh, eye: np.ndarray) -> np.ndarray:
     lamps = mesh.lamps.astype(np.float32)
-    return (
-        lamps[mesh.embree.run(lamps, (eye - lamps).astype(np.float32), query="OCCLUDED") < 0]
-        if len(lamps)
-        else lamps
-    )
+    if not len(lamps):
+        return lamps
+    return lamps[mesh.embree.run(lamps, (eye - lamps).astype(np.float32), query="OCCLUDED") < 0]
 
 
 def _add_glow(pixels: np.ndarray, centre: np.ndarray, radius: float, colour: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""Save a shot as a lab would have (frames, a calibration and a mocap log), and its truth."""
+"""Write the files that a lab would have (frames, a calibration and a mocap log), and the ground truth."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -12,10 +12,10 @@ from bbtrain.formats.h264 import write_h264
 from bbtrain.runtime.geometry.rigid import invert, pose_from_rotation, pose_to_mapping, quaternion_of
 from bbtrain.runtime.io.camera_info import write_camera_info
 from bbtrain.runtime.io.cuboid_table import Cuboids, write_cuboids
-from bbtrain.simulation.mocap import UP, measured, write_motive
+from bbtrain.simulation.layout import Layout
+from bbtrain.simulation.mocap import UP, with_mocap_noise, write_motive
 from bbtrain.simulation.motion import LEVEL_FROM_CAMERA, time_grid
 from bbtrain.simulation.scene import Scene
-from bbtrain.simulation.shot import Shot
 from bbtrain.simulation.vehicles import VEHICLES
 
 JPEG_QUALITY = 90
@@ -34,26 +34,26 @@ def write_frames(folder: Path, scene: Scene, images: Iterable[np.ndarray]) -> di
     return {"frames": "frames", "timestamps": "timestamps.txt"}
 
 
-def write_rig(rng: np.random.Generator, folder: Path, scene: Scene, shot: Shot) -> dict[str, Any]:
+def write_rig(rng: np.random.Generator, folder: Path, scene: Scene, layout: Layout) -> dict[str, Any]:
     """Write the calibration and the log. Returns the keys of the recording file that describe them."""
-    write_camera_info(folder / "camera.yaml", shot.camera)
+    write_camera_info(folder / "camera.yaml", layout.camera)
     times, offset = time_grid(scene.seconds, scene.mocap_rate), round(rng.uniform(*scene.clock_offset), 4)
     bodies, targets = {}, []
     camera: dict[str, Any] = {"calibration": "camera.yaml"}
-    if shot.still:
-        camera["pose"] = pose_to_mapping(shot.world_from_camera[0])
+    if layout.still:
+        camera["pose"] = pose_to_mapping(layout.world_from_camera[0])
     else:
         body_from_camera = _marker_offset(rng, 0.05) @ pose_from_rotation(np.zeros(3), LEVEL_FROM_CAMERA)
-        bodies["rig"] = shot.motion(times) @ invert(body_from_camera)
+        bodies["rig"] = layout.motion(times) @ invert(body_from_camera)
         camera |= {"body": "rig", "pose": pose_to_mapping(body_from_camera)}
     kind = VEHICLES[scene.vehicle].object_class
-    for track, target in enumerate(shot.targets):
+    for track, target in enumerate(layout.targets):
         name, body_from_object = f"{scene.vehicle}{track}", _marker_offset(rng, 0.05 * target.length)
         bodies[name] = target.motion(times) @ invert(body_from_object)
         entry = {"class": kind.name, "body": name, "size": target.sides.tolist()}
         pose = pose_to_mapping(body_from_object)
         targets.append(entry | {"pose": pose, "symmetry": kind.symmetry, "motion": kind.motion})
-    logged = {name: measured(rng, scene, times, poses) for name, poses in bodies.items()}
+    logged = {name: with_mocap_noise(rng, scene, times, poses) for name, poses in bodies.items()}
     write_motive(folder / "mocap.csv", times + offset, scene.mocap_rate, logged)
     return {
         "camera": camera,
@@ -62,17 +62,17 @@ def write_rig(rng: np.random.Generator, folder: Path, scene: Scene, shot: Shot) 
     }
 
 
-def write_truth(folder: Path, scene: Scene, shot: Shot, uncovered: np.ndarray) -> None:
+def write_truth(folder: Path, scene: Scene, layout: Layout, uncovered: np.ndarray) -> None:
     """A row per frame and target, in that order. `uncovered` [frames, targets] becomes the score."""
-    poses = np.stack([shot.camera_from(target) for target in shot.targets], axis=1).reshape(-1, 4, 4)
+    poses = np.stack([layout.camera_from(target) for target in layout.targets], axis=1).reshape(-1, 4, 4)
     frames, targets = uncovered.shape
     truth = Cuboids.of(
-        np.stack([shot.corners_of(target) for target in shot.targets], axis=1),
-        t=shot.times.repeat(targets),
+        np.stack([layout.corners_of(target) for target in layout.targets], axis=1),
+        t=layout.times.repeat(targets),
         track=np.tile(np.arange(targets), frames),
         classes=VEHICLES[scene.vehicle].object_class.name,
         score=uncovered.ravel(),
-        sides=np.tile([target.sides for target in shot.targets], (frames, 1)),
+        sides=np.tile([target.sides for target in layout.targets], (frames, 1)),
         position=poses[:, :3, 3],
         quaternion=quaternion_of(poses),
     )
@@ -80,6 +80,6 @@ def write_truth(folder: Path, scene: Scene, shot: Shot, uncovered: np.ndarray) -
 
 
 def _marker_offset(rng: np.random.Generator, reach: float) -> np.ndarray:
-    """Markers never sit exactly on the frame of what they are stuck to."""
+    """Markers never define exactly the frame of what they are stuck to."""
     rotation = Rotation.from_rotvec(rng.normal(0, [0.03, 0.03, 0.2])).as_matrix()
     return pose_from_rotation(rng.uniform(-reach, reach, 3), rotation)

@@ -1,4 +1,4 @@
-"""Turn a shot into frames."""
+"""Render the frames of a layout."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,15 +9,15 @@ import numpy as np
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import cuboid_corners
 from bbtrain.runtime.geometry.rigid import invert, transform
-from bbtrain.simulation.backdrop import Backdrop, PixelRays, Scenery
+from bbtrain.simulation.backdrop import Backdrop, Backdrops, PixelRays
+from bbtrain.simulation.layout import Layout
 from bbtrain.simulation.mesh import Mesh, circle
 from bbtrain.simulation.motion import log_uniform
 from bbtrain.simulation.palette import lamp_colour
-from bbtrain.simulation.raycaster import Spin, Sprite, cast
+from bbtrain.simulation.raycaster import Spin, Sprite, render_sprite
 from bbtrain.simulation.scene import Scene
-from bbtrain.simulation.sensor import LONGEST_SMEAR, Sensor, smeared
+from bbtrain.simulation.sensor import MAX_MOTION_BLUR, Sensor, motion_blurred
 from bbtrain.simulation.shading import Light, Paint
-from bbtrain.simulation.shot import Shot
 from bbtrain.simulation.vehicles import VEHICLES, Vehicle
 
 INSTANT = 0.002  # Seconds over which speeds in the picture are measured.
@@ -36,7 +36,7 @@ class Rendered:
 
 
 @dataclass(frozen=True)
-class Look:
+class Conditions:
     light: Light
     sensor: Sensor
     shade: float  # How much of the light a shadow takes.
@@ -46,66 +46,84 @@ class Look:
     @classmethod
     def random(
         cls, rng: np.random.Generator, camera: Camera, backdrop: np.ndarray, harsh: bool, shaken: bool
-    ) -> "Look":
+    ) -> "Conditions":
         light = Light.random(rng, np.array(cv2.mean(backdrop)[:3]) / 255 + 0.02, harsh)
         shake = rng.normal(0, 0.03 * camera.fx, 2) * (shaken and rng.random() < 0.25)
         sweep = log_uniform(rng, *ROTOR_SWEEPS)
         return cls(light, Sensor.random(rng, harsh), rng.uniform(0.45, 0.8), shake, sweep)
 
 
-def render(rng: np.random.Generator, shot: Shot, scene: Scene, scenery: Scenery) -> Iterator[Rendered]:
-    """In a posed scene, each frame has a backdrop, a light and colours of its own."""
-    camera, actors, rays = shot.camera, shot.targets + shot.props, PixelRays(shot.camera)
+def render(
+    rng: np.random.Generator, layout: Layout, scene: Scene, backdrops: Backdrops
+) -> Iterator[Rendered]:
+    """With staging=poses, each frame has a backdrop, a light and colours of its own."""
+    camera, items, rays = layout.camera, layout.targets + layout.untracked, PixelRays(layout.camera)
     vehicle, restyle = VEHICLES[scene.vehicle], scene.staging == "poses"
-    world_from_objects = np.stack([actor.motion(shot.times) for actor in actors], axis=1)
-    camera_from_world = invert(shot.world_from_camera)
+    world_from_objects = np.stack([item.motion(layout.times) for item in items], axis=1)
+    camera_from_world = invert(layout.world_from_camera)
     camera_from_objects = camera_from_world[:, None] @ world_from_objects
     centres = camera_from_objects[..., :3, 3]
     depths, places = np.linalg.norm(centres, axis=-1), camera.project(centres)
-    speeds, pan_speeds = _speeds(shot, camera_from_objects)
-    for frame, world_from_camera in enumerate(shot.world_from_camera):
-        if anew := restyle or frame == 0:
+    speeds, pan_speeds = _speeds(layout, camera_from_objects)
+    for frame, world_from_camera in enumerate(layout.world_from_camera):
+        if resample := restyle or frame == 0:
             harsh = rng.random() < scene.harsh
-            backdrop = _random_backdrop(rng, shot, vehicle, scenery, depths.max(), harsh)
-        if anew or not shot.still:
+            backdrop = _random_backdrop(rng, layout, vehicle, backdrops, depths.max(), harsh)
+        if resample or not layout.still:
             behind = backdrop.draw(rays, world_from_camera)
-            if anew:
-                look = Look.random(rng, camera, behind, harsh, restyle)
-            behind = smeared(behind, pan_speeds[frame] * look.sensor.exposure)
-        if anew:
+            if resample:
+                conditions = Conditions.random(rng, camera, behind, harsh, restyle)
+            behind = motion_blurred(behind, pan_speeds[frame] * conditions.sensor.exposure)
+        if resample:
             visited = places[frame, None] if restyle else places[:: len(places) // 16 + 1]
             paints = [
                 _random_paint(
-                    rng, scene, actor.mesh, _visible_palette(rng, vehicle, look.light, behind, path, harsh)
+                    rng,
+                    scene,
+                    item.mesh,
+                    _visible_palette(rng, vehicle, conditions.light, behind, path, harsh),
                 )
-                for actor, path in zip(actors, visited.swapaxes(0, 1), strict=True)
+                for item, path in zip(items, visited.swapaxes(0, 1), strict=True)
             ]
         image, sprites = behind.copy(), {}
         for index in np.argsort(-depths[frame]).tolist():
-            actor, world_from_object = actors[index], world_from_objects[frame, index]
-            if vehicle.on_ground and index < len(shot.targets):
-                _cast_shadow(image, camera, camera_from_world[frame], world_from_object, actor.sides, look)
-            smear = (
-                speeds[frame, index] * look.sensor.exposure + look.shake * actor.length / depths[frame, index]
+            item, world_from_object = items[index], world_from_objects[frame, index]
+            if vehicle.on_ground and index < len(layout.targets):
+                _cast_shadow(
+                    image, camera, camera_from_world[frame], world_from_object, item.sides, conditions
+                )
+            blur = (
+                speeds[frame, index] * conditions.sensor.exposure
+                + conditions.shake * item.length / depths[frame, index]
             )
-            margin = 2 + int(min(np.abs(smear).max(), LONGEST_SMEAR) / 2)
-            pose = camera_from_objects[frame, index] / [1, 1, 1, actor.length]
-            spin, attitude = Spin(rng.uniform(0, 2 * np.pi), look.rotor_sweep), world_from_object[:3, :3]
-            if sprite := cast(actor.mesh, paints[index], pose, attitude, rays, look.light, spin, margin):
-                sprites[index] = Sprite(smeared(sprite.pixels, smear), sprite.left, sprite.top)
+            margin = 2 + int(min(np.abs(blur).max(), MAX_MOTION_BLUR) / 2)
+            pose = camera_from_objects[frame, index] / [1, 1, 1, item.length]
+            spin, attitude = (
+                Spin(rng.uniform(0, 2 * np.pi), conditions.rotor_sweep),
+                world_from_object[:3, :3],
+            )
+            if sprite := render_sprite(
+                item.mesh, paints[index], pose, attitude, rays, conditions.light, spin, margin
+            ):
+                sprites[index] = Sprite(motion_blurred(sprite.pixels, blur), sprite.left, sprite.top)
         for sprite in sprites.values():
             sprite.paste(image)
-        uncovered = _uncovered(sprites, len(shot.targets), image.shape[:2])
-        yield Rendered(look.sensor.finish(rng, image), uncovered, backdrop.source)
+        uncovered = _uncovered(sprites, len(layout.targets), image.shape[:2])
+        yield Rendered(conditions.sensor.finish(rng, image), uncovered, backdrop.source)
 
 
 def _random_backdrop(
-    rng: np.random.Generator, shot: Shot, vehicle: Vehicle, scenery: Scenery, farthest: float, harsh: bool
+    rng: np.random.Generator,
+    layout: Layout,
+    vehicle: Vehicle,
+    backdrops: Backdrops,
+    farthest: float,
+    harsh: bool,
 ) -> Backdrop:
-    view, ground = shot.world_from_camera[len(shot.times) // 2], None
+    view, ground = layout.world_from_camera[len(layout.times) // 2], None
     if vehicle.on_ground:
-        ground = scenery.ground(rng, shot.targets[0].length, 1.3 * farthest / view[2, 3])
-    return scenery.backdrop(rng, shot.camera, view, ground, harsh)
+        ground = backdrops.ground(rng, layout.targets[0].length, 1.3 * farthest / view[2, 3])
+    return backdrops.backdrop(rng, layout.camera, view, ground, harsh)
 
 
 def _random_paint(rng: np.random.Generator, scene: Scene, mesh: Mesh, palette: np.ndarray) -> Paint:
@@ -125,7 +143,7 @@ def _visible_palette(
 ) -> np.ndarray:
     """Colours that show against the backdrop along most of a path [N, 2], so that labels can be learned.
 
-    In a harsh look only a part need show, such as the rotors of a black drone before a black screen.
+    In a harsh scene only a part need show, such as the rotors of a black drone before a black screen.
     """
     around = path[:, None] + 5 * circle(8)
     across, down = around.clip(0, np.array(backdrop.shape[1::-1]) - 1).astype(int).T
@@ -141,12 +159,14 @@ def _visible_palette(
     return palette
 
 
-def _speeds(shot: Shot, camera_from_objects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pixels a second of each actor's centre [frames, actors, 2], and of the backdrop's [frames, 2]."""
-    times, project = shot.times + INSTANT, shot.camera.project
-    camera_from_world = invert(shot.motion(times))
-    later = np.stack([camera_from_world @ actor.motion(times) for actor in shot.targets + shot.props], axis=1)
-    axis = (camera_from_world @ shot.world_from_camera)[:, :3, 2]
+def _speeds(layout: Layout, camera_from_objects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pixels a second of each object's centre [frames, objects, 2], and of the backdrop's [frames, 2]."""
+    times, project = layout.times + INSTANT, layout.camera.project
+    camera_from_world = invert(layout.motion(times))
+    later = np.stack(
+        [camera_from_world @ item.motion(times) for item in layout.targets + layout.untracked], axis=1
+    )
+    axis = (camera_from_world @ layout.world_from_camera)[:, :3, 2]
     moved = project(later[..., :3, 3]) - project(camera_from_objects[..., :3, 3])
     return moved / INSTANT, (project(axis) - project(np.array([0, 0, 1.0]))) / INSTANT
 
@@ -157,11 +177,11 @@ def _cast_shadow(
     camera_from_world: np.ndarray,
     world_from_object: np.ndarray,
     sides: np.ndarray,
-    look: Look,
+    conditions: Conditions,
 ) -> None:
     """Darken the ground under a car, and less so where the sun throws its outline."""
     corners = cuboid_corners(world_from_object, sides)
-    sun = look.light.sun
+    sun = conditions.light.sun
     thrown = corners - 0.75 * corners[:, 2:] * sun / sun[2]
     thrown[:, 2] = 0
     points = transform(camera_from_world, thrown)
@@ -176,13 +196,16 @@ def _cast_shadow(
     region = image[low[1] : high[1], low[0] : high[0]]
     polygon = np.rint((pixels - low) * 2**SHIFT).astype(np.int32)
     light = np.full_like(region, 255)
-    for outline, shade in ((polygon, min(look.light.direct[1], look.shade)), (polygon[::2], look.shade)):
+    for outline, shade in (
+        (polygon, min(conditions.light.direct[1], conditions.shade)),
+        (polygon[::2], conditions.shade),
+    ):
         cv2.fillConvexPoly(light, cv2.convexHull(outline.copy()), [255 * (1 - shade)] * 3, cv2.LINE_8, SHIFT)
     cv2.multiply(region, cv2.blur(light, (softness, softness)), dst=region, scale=1 / 255)
 
 
 def _uncovered(sprites: dict[int, Sprite], targets: int, shape: tuple[int, ...]) -> np.ndarray:
-    """`sprites` go from far to near, by the index of their actor."""
+    """`sprites` go from far to near, by the index of their object."""
     shares, clear = np.zeros(targets), np.full(shape, 255, np.uint8)
     for index, sprite in reversed(sprites.items()):
         alpha = cv2.extractChannel(sprite.pixels, 3)

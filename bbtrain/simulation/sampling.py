@@ -1,4 +1,4 @@
-"""Draw each vehicle's shape, true length and apparent size apart, so that none gives away another."""
+"""Sample each vehicle's shape, true length and apparent size independently, so none gives away another."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ LARGEST_EXTREME = 1.3  # Diagonals of the frame.
 
 
 @dataclass(frozen=True)
-class Role:
+class VehicleSpec:
     mesh: Mesh
     length: float
     apparent_size: float
@@ -28,20 +28,20 @@ class Role:
         return diagonal * max(0.85, (0.85 if self.on_ground else 1.08) * camera.fx / self.apparent_size)
 
 
-def cast(rng: np.random.Generator, scene: Scene) -> list[Role]:
+def sample_vehicles(rng: np.random.Generator, scene: Scene) -> list[VehicleSpec]:
     vehicle = VEHICLES[scene.vehicle]
     lengths = np.array([log_uniform(rng, *scene.length) for _ in range(scene.targets)])
     if vehicle.on_ground:
         # Cars share a ground, on which a small one would stand out: the whole scene takes one random scale.
         lengths = (lengths[0] * rng.uniform(0.9, 1.1, scene.targets)).clip(*scene.length)
-    roles = []
+    specs = []
     for length in lengths.tolist():
         if scene.meshes and rng.random() < scene.mesh_share:
             mesh, length = read_mesh(scene.meshes[rng.integers(len(scene.meshes))])
         else:
             mesh = vehicle.random_mesh(rng)
-        roles.append(Role(mesh, length, _apparent_size(rng, scene), vehicle.on_ground))
-    return roles
+        specs.append(VehicleSpec(mesh, length, _apparent_size(rng, scene), vehicle.on_ground))
+    return specs
 
 
 def _apparent_size(rng: np.random.Generator, scene: Scene) -> float:

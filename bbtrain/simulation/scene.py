@@ -1,108 +1,86 @@
 """The settings of a scene, checked. The files in configs/scene say what each one means."""
 
-import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Annotated, Any
 
+from pydantic import Field, PlainValidator
+
+from bbtrain.formats.validation import one_of, validated
 from bbtrain.runtime.errors import InputError
 from bbtrain.simulation.mesh_files import MeshFile, mesh_files
 from bbtrain.simulation.vehicles import VEHICLES
 
-STAGINGS = ("poses", "paths", "crossing")
 MESH_KEYS = ("mesh_units", "mesh_up", "mesh_forward", "spin_rotors")
-COUNTS = {
-    "train": (0, 100_000),
-    "val": (0, 100_000),
-    "test": (0, 100_000),
-    "width": (64, 4096),
-    "height": (64, 4096),
-    "targets": (1, 32),
-    "distractors": (0, 32),
-}
-NUMBERS = {
-    "seconds": (0.1, 600),
-    "fps": (0.1, 240),
-    "extremes": (0, 1),
-    "crowding": (0, 1),
-    "harsh": (0, 1),
-    "mesh_share": (0, 1),
-    "repainted": (0, 1),
-    "replayed": (0, 1),
-    "moving_camera": (0, 1),
-    "distorted": (0, 1),
-    "mocap_rate": (10, 1000),
-    "position_noise": (0, 1),
-    "attitude_noise": (0, 1),
-    "dropouts": (0, 600),
-}
-RANGES = {
-    "apparent_size": (4, 4096),
-    "length": (0.02, 50),
-    "focal_length": (0.4, 20),
-    "clock_offset": (-3600, 3600),
-}
+
+
+def _between(low: float, high: float) -> Any:
+    return Field(ge=low, le=high, strict=True)
+
+
+def _range(low: float, high: float) -> PlainValidator:
+    def check(value: Any) -> tuple[float, float]:
+        given = list(value) if isinstance(value, list | tuple) else [value]
+        numeric = len(given) in (1, 2) and all(type(each) in (int, float) for each in given)
+        if not numeric or not low <= given[0] <= given[-1] <= high:
+            raise ValueError(f"is {value!r}; give a number or [least, most], from {low} to {high}")
+        return float(given[0]), float(given[-1])
+
+    return PlainValidator(check)
+
+
+Count = Annotated[int, _between(0, 100_000)]
+Share = Annotated[float, _between(0, 1)]
 
 
 @dataclass(frozen=True)
 class Scene:
-    name: str
-    vehicle: str
-    staging: str
-    train: int
-    val: int
-    test: int
-    seconds: float
-    fps: float
-    width: int
-    height: int
+    name: Annotated[str, PlainValidator(str)]
+    vehicle: Annotated[str, one_of(*VEHICLES)]
+    staging: Annotated[str, one_of("poses", "paths", "crossing")]
+    train: Count
+    val: Count
+    test: Count
+    seconds: Annotated[float, _between(0.1, 600)]
+    fps: Annotated[float, _between(0.1, 240)]
+    width: Annotated[int, _between(64, 4096)]
+    height: Annotated[int, _between(64, 4096)]
     video: bool
-    targets: int
-    apparent_size: tuple[float, float]
-    extremes: float
-    crowding: float
-    length: tuple[float, float]
-    replayed: float
-    focal_length: tuple[float, float]
-    moving_camera: float
-    distorted: float
-    mocap_rate: float
-    position_noise: float
-    attitude_noise: float
-    dropouts: float
-    clock_offset: tuple[float, float]
-    distractors: int
-    harsh: float
+    targets: Annotated[int, _between(1, 32)]
+    apparent_size: Annotated[tuple[float, float], _range(4, 4096)]
+    extremes: Share
+    crowding: Share
+    length: Annotated[tuple[float, float], _range(0.02, 50)]
+    replayed: Share
+    focal_length: Annotated[tuple[float, float], _range(0.4, 20)]
+    moving_camera: Share
+    distorted: Share
+    mocap_rate: Annotated[float, _between(10, 1000)]
+    position_noise: Annotated[float, _between(0, 1)]
+    attitude_noise: Annotated[float, _between(0, 1)]
+    dropouts: Annotated[float, _between(0, 600)]
+    clock_offset: Annotated[tuple[float, float], _range(-3600, 3600)]
+    distractors: Annotated[int, _between(0, 32)]
+    harsh: Share
     meshes: tuple[MeshFile, ...]
-    mesh_share: float
-    repainted: float
+    mesh_share: Share
+    repainted: Share
 
     @classmethod
     def of(cls, settings: Mapping[Any, Any]) -> "Scene":
-        """A range may be given as one number."""
-        if strays := sorted({*(field.name for field in fields(cls)), *MESH_KEYS} ^ set(settings)):
-            fault = "is not a key of a scene" if strays[0] in settings else "is missing"
-            raise InputError(f"scene.{strays[0]} {fault}; bbtrain simulate --help lists the keys")
-        ranges = {key: _range(key, settings[key]) for key in RANGES}
-        settings = dict(settings)
+        """Check the settings, and find the meshes. A range may be given as one number."""
+        if wrong := sorted({*(field.name for field in fields(cls)), *MESH_KEYS} ^ set(settings)):
+            fault = "is not a key of a scene" if wrong[0] in settings else "is missing"
+            raise InputError(f"scene.{wrong[0]} {fault}; bbtrain simulate --help lists the keys")
+        scene = validated(cls, {**settings, "meshes": ()}, "scene.")
         paths = [settings["meshes"]] if isinstance(settings["meshes"], str) else settings["meshes"] or []
-        units, up, forward, spin = (settings.pop(key) for key in MESH_KEYS)
-        meshes = mesh_files(paths, units, up, forward, spin and settings["vehicle"] == "drone")
-        return cls(**{**settings, **ranges, "meshes": tuple(meshes)})
+        units, up, forward, spin = (settings[key] for key in MESH_KEYS)
+        meshes = mesh_files(paths, units, up, forward, spin and scene.vehicle == "drone")
+        return replace(scene, meshes=tuple(meshes))
 
     def __post_init__(self) -> None:
-        for key, (low, high) in (COUNTS | NUMBERS).items():
-            value = getattr(self, key)
-            if not _within(value, low, high) or (key in COUNTS and not isinstance(value, int)):
-                kind = "a whole number" if key in COUNTS else "a number"
-                raise InputError(f"scene.{key} is {value!r}; give {kind} from {low} to {high}")
-        for key, choices in (("vehicle", tuple(VEHICLES)), ("staging", STAGINGS), ("video", (True, False))):
-            if getattr(self, key) not in choices:
-                raise InputError(
-                    f"scene.{key} is {getattr(self, key)!r}; give {' or '.join(map(str, choices))}"
-                )
-        if not re.fullmatch(r"\w[\w-]{0,63}", str(self.name)):
+        if not re.fullmatch(r"\w[\w-]{0,63}", self.name):
             raise InputError(f"scene.name is {self.name!r}; give up to 64 letters, digits, _ or -")
         if self.staging == "crossing" and self.vehicle != "drone":
             raise InputError("scene.staging=crossing is for drones; give scene.vehicle=drone")
@@ -116,16 +94,3 @@ class Scene:
     @property
     def frames(self) -> int:
         return round(self.seconds * self.fps)
-
-
-def _within(value: object, low: float, high: float) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and low <= value <= high
-
-
-def _range(key: str, value: Any) -> tuple[float, float]:
-    low, high = RANGES[key]
-    given = list(value) if isinstance(value, list | tuple) else [value]
-    pair = given * 2 if len(given) == 1 else given
-    if len(pair) != 2 or not _within(pair[0], low, math.inf) or not _within(pair[1], pair[0], high):
-        raise InputError(f"scene.{key} is {value!r}; give a number or [least, most], from {low} to {high}")
-    return float(pair[0]), float(pair[1])

@@ -1,4 +1,4 @@
-"""What a real camera does to a picture: it smears motion, blurs, adds noise, sharpens and compresses."""
+"""A camera's imperfections: motion blur, defocus, noise, sharpening and compression."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -6,7 +6,7 @@ from functools import lru_cache
 import cv2
 import numpy as np
 
-LONGEST_SMEAR = 9.0  # Pixels.
+MAX_MOTION_BLUR = 9.0  # Pixels.
 NOISE_SLACK = 64
 
 
@@ -50,12 +50,12 @@ class Sensor:
         return image
 
 
-def smeared(image: np.ndarray, shift: np.ndarray) -> np.ndarray:
+def motion_blurred(image: np.ndarray, shift: np.ndarray) -> np.ndarray:
     """Motion blur over `shift` pixels, centred so that nothing moves off its label."""
     length = float(np.linalg.norm(shift))
     if not length >= 1.5:
         return image
-    taps = np.linspace(-0.5, 0.5, 15)[:, None] * shift * min(1, LONGEST_SMEAR / length)
+    taps = np.linspace(-0.5, 0.5, 15)[:, None] * shift * min(1, MAX_MOTION_BLUR / length)
     reach = np.ceil(np.abs(taps).max(0))
     across, down = (
         (1 - np.abs(taps[:, axis, None] - np.arange(-reach[axis], reach[axis] + 1))).clip(0)
@@ -70,7 +70,6 @@ def smeared(image: np.ndarray, shift: np.ndarray) -> np.ndarray:
 def _noise(height: int, width: int, level: int) -> np.ndarray:
     """A field about 128, larger than the frame. Cutting it at a random place is cheaper than drawing anew."""
     rng, shape = np.random.default_rng(level), (height + NOISE_SLACK, width + NOISE_SLACK)
-    field = 0.85 * rng.standard_normal((*shape, 1), np.float32) + 0.5 * rng.standard_normal(
-        (*shape, 3), np.float32
-    )
+    grey, colour = (rng.standard_normal((*shape, channels), np.float32) for channels in (1, 3))
+    field = 0.85 * grey + 0.5 * colour
     return np.rint(128 + level * field).astype(np.uint8)

@@ -23,11 +23,11 @@ class Light:
         azimuth, elevation = rng.uniform(0, 2 * np.pi), rng.uniform(0.2, 1.5)
         sun = np.array([np.cos(azimuth), np.sin(azimuth), np.tan(elevation)]) * np.cos(elevation)
         warmth = np.array([-1, 0, 1]) * rng.normal(0.03, 0.06)
-        cast = (scenery / scenery.mean()) ** rng.uniform(0, 0.5) * (2 * scenery.mean()) ** 0.3
-        direct, ambient = rng.uniform(0.05, 0.8) * (1 + warmth), rng.uniform(0.35, 0.85) * cast
+        colour_cast = (scenery / scenery.mean()) ** rng.uniform(0, 0.5) * (2 * scenery.mean()) ** 0.3
+        direct, ambient = rng.uniform(0.05, 0.8) * (1 + warmth), rng.uniform(0.35, 0.85) * colour_cast
         backlit, hazy = harsh & (rng.random(2) < [0.3, 0.3]) & (scenery.mean() > 0.4)
         shade = rng.uniform(0.15, 0.6) if backlit else 1 + harsh * rng.uniform(0, 0.8)
-        sky = scenery if hazy else rng.uniform(0.5, 1) * cast
+        sky = scenery if hazy else rng.uniform(0.5, 1) * colour_cast
         return cls(
             sun, shade * direct, shade * ambient, sky, rng.normal(0, 3, (2, 3)), hazy * rng.uniform(0.1, 0.5)
         )
@@ -38,7 +38,7 @@ class Light:
 
 @dataclass(frozen=True)
 class Paint:
-    """How one object is finished."""
+    """The appearance of one object."""
 
     palette: Float[np.ndarray, "materials 4"]  # Blue, green, red and gloss.
     own_colours: bool = False  # Those of its file, where it has some.
@@ -52,15 +52,13 @@ def surface_colours(
 ) -> Float[np.ndarray, "points 4"]:
     """Blue, green, red and gloss at points with these barycentric weights [n, 3] in their faces."""
     surface = paint.palette.astype(np.float32)[mesh.materials[faces]]
-    if paint.own_colours and mesh.skin is not None:
-        surface[:, :3] = mesh.skin.colours[faces]
-        for index, texture in enumerate(mesh.skin.textures):
-            on = np.flatnonzero(mesh.skin.texture_of[faces] == index)
-            u, v = np.einsum("nk,nkc->cn", weights[on], mesh.skin.uv[faces[on]]) % 1
-            rows, columns = (
-                ((1 - v) * (len(texture) - 1)).astype(int),
-                (u * (texture.shape[1] - 1)).astype(int),
-            )
+    if paint.own_colours and mesh.file_colours is not None:
+        surface[:, :3] = mesh.file_colours.colours[faces]
+        for index, texture in enumerate(mesh.file_colours.textures):
+            on = np.flatnonzero(mesh.file_colours.texture_of[faces] == index)
+            u, v = np.einsum("nk,nkc->cn", weights[on], mesh.file_colours.uv[faces[on]]) % 1
+            rows = ((1 - v) * (len(texture) - 1)).astype(int)
+            columns = (u * (texture.shape[1] - 1)).astype(int)
             surface[on, :3] = texture[rows, columns] / 255
     elif paint.pattern is not None:
         waves = np.sin(np.abs(points) @ paint.pattern.astype(np.float32))  # Alike on the left and the right.

@@ -17,13 +17,13 @@ from bbtrain.runtime.cores import usable_cores
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.frames import background_files
 from bbtrain.runtime.io.yaml_file import write_yaml
-from bbtrain.simulation.backdrop import Scenery
+from bbtrain.simulation.backdrop import Backdrops
 from bbtrain.simulation.flights import Flight, flight_files, read_flight
+from bbtrain.simulation.layout import Layout
 from bbtrain.simulation.mesh_files import describe
 from bbtrain.simulation.recording import write_frames, write_rig, write_truth
 from bbtrain.simulation.renderer import render
 from bbtrain.simulation.scene import Scene
-from bbtrain.simulation.shot import Shot
 from bbtrain.simulation.splits import SPLITS, partition
 from bbtrain.simulation.staging.air import stage_air
 from bbtrain.simulation.staging.crossing import stage_crossing
@@ -38,8 +38,8 @@ FRAMES_PER_WORKER = 300  # Fewer do not repay the start of a process.
 
 
 @dataclass(frozen=True)
-class Take:
-    """One recording. It depends on nothing else, so more of them or more workers change no other."""
+class RecordingJob:
+    """One recording to simulate. Its random numbers do not depend on the other jobs or on the workers."""
 
     scene: Scene
     seed: int
@@ -57,12 +57,12 @@ class Take:
             [self.seed, *(zlib.crc32(text.encode()) for text in (self.name, purpose))]
         )
 
-    def stage(self) -> Shot:
-        shot = self._stage_targets()
-        add_distractors(self.rng("distractors"), self.scene, shot)
-        return shot
+    def stage(self) -> Layout:
+        layout = self._stage_targets()
+        add_distractors(self.rng("distractors"), self.scene, layout)
+        return layout
 
-    def _stage_targets(self) -> Shot:
+    def _stage_targets(self) -> Layout:
         scene, rng = self.scene, self.rng("staging")
         if scene.staging == "poses":
             return stage_poses(rng, scene)
@@ -75,25 +75,23 @@ class Take:
         return stage_air(rng, scene, flights[first:] + flights[:first])
 
     def record(self, out_folder: Path) -> Path:
-        scene, shot, folder = self.scene, self.stage(), out_folder / self.name
+        scene, layout, folder = self.scene, self.stage(), out_folder / self.name
         folder.mkdir(parents=True)
-        if (
-            scene.staging == "paths"
-            and not shot.camera.contains(shot.corners_of(shot.targets[0])).mean() > 0.9
-        ):
+        in_view = layout.camera.contains(layout.corners_of(layout.targets[0])).mean()
+        if scene.staging == "paths" and not in_view > 0.9:
             logger.warning("%s: the vehicle does not fit the frame; lower scene.apparent_size.", self.name)
-        scenery = Scenery(self.photographs, (self.seed, SPLITS.index(self.split)))
-        uncovered, sources = [], {target.flight for target in shot.targets}
+        backdrops = Backdrops(self.photographs, (self.seed, SPLITS.index(self.split)))
+        uncovered, sources = [], {target.flight for target in layout.targets}
 
         def images() -> Iterator[np.ndarray]:
-            for frame in render(self.rng("looks"), shot, scene, scenery):
+            for frame in render(self.rng("looks"), layout, scene, backdrops):
                 uncovered.append(frame.uncovered)
                 sources.add(frame.photograph)
                 yield frame.image
 
-        keys = write_frames(folder, scene, images()) | write_rig(self.rng("mocap"), folder, scene, shot)
+        keys = write_frames(folder, scene, images()) | write_rig(self.rng("mocap"), folder, scene, layout)
         write_yaml(folder / "recording.yaml", keys | {"split": self.split})
-        write_truth(folder, scene, shot, np.array(uncovered))
+        write_truth(folder, scene, layout, np.array(uncovered))
         (folder / "sources.txt").write_text(
             "".join(f"{name}\n" for name in sorted(filter(None, sources))), "utf-8"
         )
@@ -112,27 +110,23 @@ def simulate(
     for key, value, least in (("seed", seed, 0), ("workers", 1 if workers is None else workers, 1)):
         if type(value) is not int or value < least:
             raise InputError(f"{key} is {value!r}; give a whole number, {least} or more")
-    takes = plan(scene, seed, backgrounds, flights)
+    jobs = plan(scene, seed, backgrounds, flights)
     for file in scene.meshes:
         logger.info(describe(file))
-    workers = min(workers or usable_cores(), len(takes), len(takes) * scene.frames // FRAMES_PER_WORKER)
-    folders = []
-    with tqdm(
-        total=len(takes) * scene.frames, desc=f"Simulating {scene.name}", unit="frame", disable=None
-    ) as bar:
-        for folder in _recorded(takes, out_folder, workers):
-            folders.append(folder)
-            bar.update(scene.frames)
-    return folders
+    workers = min(workers or usable_cores(), len(jobs), len(jobs) * scene.frames // FRAMES_PER_WORKER)
+    recorded, name = _recorded(jobs, out_folder, workers), f"Simulating {scene.name}"
+    return list(tqdm(recorded, name, len(jobs), unit="frame", unit_scale=scene.frames, disable=None))
 
 
-def plan(scene: Scene, seed: int, backgrounds: Path | None = None, flights: Path | None = None) -> list[Take]:
+def plan(
+    scene: Scene, seed: int, backgrounds: Path | None = None, flights: Path | None = None
+) -> list[RecordingJob]:
     photographs = partition(background_files(backgrounds) if backgrounds else [])
     replays = scene.vehicle == "drone" and scene.staging == "paths" and scene.replayed > 0
     if flights and not replays:
         logger.warning("The scene %s replays no flights, so flights= is not used.", scene.name)
     logs = partition(flight_files(flights) if flights and replays else [])
-    takes = []
+    jobs = []
     for split in SPLITS:
         if not (count := getattr(scene, split)):
             continue
@@ -144,18 +138,20 @@ def plan(scene: Scene, seed: int, backgrounds: Path | None = None, flights: Path
         if flights and replays and not usable:
             remedy = "shorten scene.seconds" if logs[split] else f"give three at least, or scene.{split}=0"
             raise InputError(f"{flights} has no flight of {scene.seconds} s for the {split} split; {remedy}")
-        takes += [Take(scene, seed, split, index, photographs[split], usable) for index in range(count)]
-    return takes
+        jobs += [
+            RecordingJob(scene, seed, split, index, photographs[split], usable) for index in range(count)
+        ]
+    return jobs
 
 
-def _recorded(takes: list[Take], out_folder: Path, workers: int) -> Iterator[Path]:
+def _recorded(jobs: list[RecordingJob], out_folder: Path, workers: int) -> Iterator[Path]:
     if workers <= 1:
-        yield from (take.record(out_folder) for take in takes)
+        yield from (job.record(out_folder) for job in jobs)
         return
     others = set(active_children())
     pool = ProcessPoolExecutor(workers, get_context("spawn"), _start_worker)
     try:
-        for future in [pool.submit(take.record, out_folder) for take in takes]:
+        for future in [pool.submit(job.record, out_folder) for job in jobs]:
             yield future.result()
     except BaseException:
         for worker in set(active_children()) - others:  # Or they would first finish all that is queued.

@@ -1,4 +1,4 @@
-"""Deal photographs and flights to the splits by their names alone, so that every scene and seed agrees."""
+"""Assign photographs and flights to the splits by their names alone, so that every scene and seed agrees."""
 
 import re
 from collections import defaultdict
@@ -7,7 +7,7 @@ from itertools import cycle
 from pathlib import Path
 
 SPLITS = ("train", "val", "test")
-DEAL = ("train", "val", "test", "train", "train", "train")
+SPLIT_CYCLE = ("train", "val", "test", "train", "train", "train")
 
 
 def partition(files: Iterable[Path]) -> dict[str, list[Path]]:
@@ -17,8 +17,8 @@ def partition(files: Iterable[Path]) -> dict[str, list[Path]]:
         families[re.split(r"[\W_]", path.stem)[0]].append(path)
     large = [family for family in families.values() if len(family) >= len(SPLITS)]
     rest = [path for family in families.values() if len(family) < len(SPLITS) for path in family]
-    dealt: dict[str, list[Path]] = {split: [] for split in SPLITS}
+    assigned: dict[str, list[Path]] = {split: [] for split in SPLITS}
     for family in [*large, rest]:
-        for path, split in zip(family, cycle(DEAL)):
-            dealt[split].append(path)
-    return dealt
+        for path, split in zip(family, cycle(SPLIT_CYCLE)):
+            assigned[split].append(path)
+    return assigned

@@ -71,7 +71,7 @@ def generated_sky(*key: int) -> np.ndarray:
     return cv2.cvtColor(_clouded(rng, image), cv2.COLOR_BGR2BGRA)
 
 
-def furnished(rng: np.random.Generator, picture: np.ndarray) -> np.ndarray:
+def cluttered(rng: np.random.Generator, picture: np.ndarray) -> np.ndarray:
     """A picture with the hard edges of a room on it: screens, boards, bricks, blinds, rails and cables."""
     image, size = picture.copy(), np.array(picture.shape[1::-1])
     for _ in range(rng.integers(15, 70)):

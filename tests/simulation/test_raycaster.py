@@ -12,9 +12,9 @@ from bbtrain.simulation.backdrop import PixelRays
 from bbtrain.simulation.builder import SQUARE, MeshBuilder
 from bbtrain.simulation.distractors import DISTRACTORS
 from bbtrain.simulation.mesh import Material
-from bbtrain.simulation.motion import LEVEL_FROM_CAMERA, turned
-from bbtrain.simulation.raycaster import Spin, blade_cover, cast
-from bbtrain.simulation.sensor import smeared
+from bbtrain.simulation.motion import LEVEL_FROM_CAMERA, from_angles
+from bbtrain.simulation.raycaster import Spin, blade_cover, render_sprite
+from bbtrain.simulation.sensor import motion_blurred
 from bbtrain.simulation.shading import Light, Paint
 from bbtrain.simulation.vehicles import VEHICLES
 
@@ -24,14 +24,16 @@ WHITE = np.tile([1.0, 1, 1, 0], (len(Material), 1))
 
 
 def picture(mesh, camera_from_object, palette=WHITE, camera=CAMERA, light=EVEN_LIGHT):
-    sprite = cast(mesh, Paint(palette), camera_from_object, np.eye(3), PixelRays(camera), light, Spin())
+    sprite = render_sprite(
+        mesh, Paint(palette), camera_from_object, np.eye(3), PixelRays(camera), light, Spin()
+    )
     image = np.zeros((360, 640, 4))
     image[sprite.region] = sprite.pixels / 255
     return image
 
 
 def seen_from(yaw, pitch, distance):
-    rotation = turned(yaw, pitch) @ LEVEL_FROM_CAMERA
+    rotation = from_angles(yaw, pitch) @ LEVEL_FROM_CAMERA
     return invert(pose_from_rotation(-distance * rotation[:, 2], rotation))
 
 
@@ -62,7 +64,7 @@ def test_a_painted_box_covers_what_opencv_projects(distance, k1):
 def test_motion_blur_spreads_a_spot_without_moving_it(shift):
     spot = np.zeros((31, 31), np.float32)
     spot[15, 15] = 1
-    blurred = smeared(spot, np.array(shift, float))
+    blurred = motion_blurred(spot, np.array(shift, float))
     assert blurred.max() < 0.5
     np.testing.assert_allclose(centroid(blurred), [15, 15], atol=1e-4)
 
@@ -144,4 +146,6 @@ def test_an_object_out_of_view_is_not_painted():
     mesh = VEHICLES["car"].random_mesh(np.random.default_rng(0))
     for position in 40 * UNIT_CORNERS:
         pose = pose_from_rotation(position, np.eye(3))
-        assert cast(mesh, Paint(WHITE), pose, np.eye(3), PixelRays(CAMERA), EVEN_LIGHT, Spin()) is None
+        assert (
+            render_sprite(mesh, Paint(WHITE), pose, np.eye(3), PixelRays(CAMERA), EVEN_LIGHT, Spin()) is None
+        )

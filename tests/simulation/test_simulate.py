@@ -8,7 +8,7 @@ from bbtrain.runtime.geometry.trajectory import Trajectory
 from bbtrain.runtime.io.cuboid_table import read_cuboids
 from bbtrain.runtime.io.tum import write_tum
 from bbtrain.simulation import simulate as simulation
-from bbtrain.simulation.motion import Wave, flown
+from bbtrain.simulation.motion import Wave, flight_motion
 from bbtrain.simulation.simulate import plan, simulate
 from bbtrain.simulation.splits import SPLITS, partition
 from support.scenes import scene_named
@@ -30,7 +30,7 @@ def flights(tmp_path):
     folder, rng, times = tmp_path / "flights", np.random.default_rng(0), np.arange(0, 3, 0.02)
     folder.mkdir()
     for name in ("big_a", "big_b", "big_c", "small_a", "small_b", "small_c"):
-        poses = flown(rng, np.zeros(3), Wave.random(rng, [1, 1, 0.3], 1.5))(times)
+        poses = flight_motion(rng, np.zeros(3), Wave.random(rng, [1, 1, 0.3], 1.5))(times)
         write_tum(folder / f"{name}.txt", Trajectory.from_poses(times, poses))
     (folder / "LICENSE.txt").write_text("Not a flight.")
     return folder
@@ -97,8 +97,8 @@ def test_files_without_families_still_reach_every_split(tmp_path):
 
 
 def test_real_flights_of_each_vehicle_reach_every_split(shared):
-    for take in plan(scene_named("drones", val=1, test=1), 0, flights=shared / "data/flights"):
-        assert {path.name.split("_")[0] for path in take.flights} == {"euroc", "nanobench", "neurobem"}
+    for job in plan(scene_named("drones", val=1, test=1), 0, flights=shared / "data/flights"):
+        assert {path.name.split("_")[0] for path in job.flights} == {"euroc", "nanobench", "neurobem"}
 
 
 def test_a_recording_depends_on_the_seed_but_not_on_its_company_or_the_workers(tmp_path, monkeypatch):

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from bbtrain.runtime.geometry.camera import Camera
-from bbtrain.simulation.casting import Role, cast
 from bbtrain.simulation.flights import Flight
-from bbtrain.simulation.motion import Wave, flown, log_uniform, time_grid, turned
+from bbtrain.simulation.layout import Layout, SceneObject, layout_around, random_camera
+from bbtrain.simulation.motion import Wave, flight_motion, from_angles, log_uniform, time_grid
+from bbtrain.simulation.sampling import VehicleSpec, sample_vehicles
 from bbtrain.simulation.scene import Scene
-from bbtrain.simulation.shot import Actor, Shot, random_camera, shot_of
 
 ATTEMPTS = 30
 TOP_SPEED = 30.0  # Lengths a second: a flight that is faster is left to a larger vehicle.
@@ -18,66 +18,68 @@ ZOOMS = 1.2 ** np.arange(12)
 EYE = np.array([0, 0, 1.5])
 
 
-def stage_air(rng: np.random.Generator, scene: Scene, flights: Sequence[Flight]) -> Shot:
+def stage_air(rng: np.random.Generator, scene: Scene, flights: Sequence[Flight]) -> Layout:
     """The first target replays the first of `flights` that suits it, if it replays any."""
     camera, moving = random_camera(rng, scene), rng.random() < scene.moving_camera
-    role, *others = cast(rng, scene)
-    ray = turned(0.0, np.clip(rng.normal(0.12, 0.32), -0.7, 0.7))[:, 0]
-    centre = EYE + role.distance(camera) * ray
+    spec, *others = sample_vehicles(rng, scene)
+    ray = from_angles(0.0, np.clip(rng.normal(0.12, 0.32), -0.7, 0.7))[:, 0]
+    centre = EYE + spec.distance(camera) * ray
     if flights and rng.random() < scene.replayed:
-        lead = _replaying(rng, scene, role, centre, _suitable(flights, role)[0])
+        lead = _replaying(rng, scene, spec, centre, _suitable(flights, spec)[0])
     else:
-        lead = _flying(rng, role, camera, centre, 1 if scene.targets == 1 else 0.6)
-    reach = moving * rng.uniform(0.06, 0.18) * role.distance(camera)
+        lead = _flying(rng, spec, camera, centre, 1 if scene.targets == 1 else 0.6)
+    reach = moving * rng.uniform(0.06, 0.18) * spec.distance(camera)
     sway = Wave.random(rng, reach * np.array([0.7, 1, 0.4]), rng.uniform(0.8, 1.8))
 
     # A wide flight is filmed from further back through a longer lens, which keeps its apparent size in range.
     grid = time_grid(scene.seconds)
     offsets = lead.motion(grid)[:, :3, 3] - sway(grid) - centre
     for zoom in ZOOMS:
-        distance = zoom * role.distance(camera)
-        sizes = role.apparent_size * distance / np.linalg.norm(offsets + distance * ray, axis=1)
+        distance = zoom * spec.distance(camera)
+        sizes = spec.apparent_size * distance / np.linalg.norm(offsets + distance * ray, axis=1)
         if sizes.min() >= 0.9 * scene.apparent_size[0] and sizes.max() <= 1.1 * scene.apparent_size[1]:
             break
         if lead.flight is None:
             break
     camera, eye = replace(camera, fx=zoom * camera.fx, fy=zoom * camera.fy), centre - distance * ray
-    shot = shot_of(rng, scene, camera, lambda times: eye + sway(times), lead, moving)
+    layout = layout_around(rng, scene, camera, lambda times: eye + sway(times), lead, moving)
 
     for other in others:
         replays = bool(flights) and rng.random() < scene.replayed
         for attempt in range(ATTEMPTS):
-            spot = eye + other.distance(camera) * shot.ray_to(rng.uniform(-0.75, 0.75, 2))
+            spot = eye + other.distance(camera) * layout.ray_to(rng.uniform(-0.75, 0.75, 2))
             if replays and attempt < ATTEMPTS / 2:
                 choices = _suitable(flights, other)
-                actor = _replaying(rng, scene, other, spot, choices[rng.integers(len(choices))])
+                item = _replaying(rng, scene, other, spot, choices[rng.integers(len(choices))])
             else:
-                actor = _flying(rng, other, camera, spot, 0.6 - 0.3 * attempt / ATTEMPTS)
-            if shot.has_room_for(actor, whole=True):
-                shot.add(actor)
+                item = _flying(rng, other, camera, spot, 0.6 - 0.3 * attempt / ATTEMPTS)
+            if layout.has_room_for(item, whole=True):
+                layout.add(item)
                 break
-    return shot
+    return layout
 
 
 def random_path(rng: np.random.Generator, reach: np.ndarray) -> Wave:
-    """From gentle to lively: the acceleration is drawn in metres, whatever the room."""
+    """From gentle to aggressive: the acceleration is sampled in metres, independently of `reach`."""
     rate = np.sqrt(log_uniform(rng, 1.5, 8) / reach.max())
     return Wave.random(rng, reach, min(rate, 2.5))
 
 
-def _flying(rng: np.random.Generator, role: Role, camera: Camera, centre: np.ndarray, room: float) -> Actor:
+def _flying(
+    rng: np.random.Generator, spec: VehicleSpec, camera: Camera, centre: np.ndarray, room: float
+) -> SceneObject:
     half_width, half_height = np.array(camera.size) / 2 / camera.fx
     shares = np.array([min(0.3, half_width / 2), 0.62 * half_width, 0.3 * half_height])
-    path = random_path(rng, room * role.distance(camera) * shares * rng.uniform(0.6, 1, 3))
-    return Actor(role.mesh, role.length, flown(rng, centre, path))
+    path = random_path(rng, room * spec.distance(camera) * shares * rng.uniform(0.6, 1, 3))
+    return SceneObject(spec.mesh, spec.length, flight_motion(rng, centre, path))
 
 
 def _replaying(
-    rng: np.random.Generator, scene: Scene, role: Role, centre: np.ndarray, flight: Flight
-) -> Actor:
-    return Actor(role.mesh, role.length, flight.replay(rng, centre, scene.seconds), flight.name)
+    rng: np.random.Generator, scene: Scene, spec: VehicleSpec, centre: np.ndarray, flight: Flight
+) -> SceneObject:
+    return SceneObject(spec.mesh, spec.length, flight.replay(rng, centre, scene.seconds), flight.name)
 
 
-def _suitable(flights: Sequence[Flight], role: Role) -> list[Flight]:
-    limit = max(TOP_SPEED * role.length, min(flight.top_speed for flight in flights))
+def _suitable(flights: Sequence[Flight], spec: VehicleSpec) -> list[Flight]:
+    limit = max(TOP_SPEED * spec.length, min(flight.top_speed for flight in flights))
     return [flight for flight in flights if flight.top_speed <= limit]
