@@ -6,7 +6,7 @@ from typing import Any
 
 from bbtrain.commands.closing import announce
 from bbtrain.commands.fit_keys import Run, beside, check_fit, factory
-from bbtrain.detectors.backbone import published_settings
+from bbtrain.detectors.backbone import pretrained_config
 from bbtrain.detectors.model import MODEL_FILE, load_model
 from bbtrain.reports.training import PAGE_FILE
 from bbtrain.runtime.errors import InputError
@@ -63,5 +63,5 @@ def check(settings: Train) -> None:
     if "keypoint_weight" in settings.loss:
         raise InputError("loss=depth is for finetune; train takes loss=keypoint")
     for backbone in filter(None, [settings.detector.get("backbone"), settings.refiner.backbone]):
-        published_settings(backbone)
+        pretrained_config(backbone)
     check_fit(settings)

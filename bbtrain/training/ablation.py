@@ -4,8 +4,8 @@ from pathlib import Path
 
 import torch
 
-from bbtrain.datasets.corpus import Span, spread_frames
 from bbtrain.datasets.dataset import Dataset
+from bbtrain.datasets.training_set import Span, spread_frames
 from bbtrain.detectors.model import Model, load_model
 from bbtrain.evaluation.detection import score_detections
 from bbtrain.runtime.errors import InputError

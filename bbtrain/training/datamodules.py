@@ -13,9 +13,9 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 from bbtrain.datasets.augment import Augmentation
 from bbtrain.datasets.batches import Batches, BatchShape
-from bbtrain.datasets.corpus import Corpus, Span, merged_classes, spread_frames, training_spans
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.datasets.tracklets import augmented_tracklets, finetuning_spans, labelled_tracklets
+from bbtrain.datasets.training_set import Span, TrainingSet, merged_classes, spread_frames, training_spans
 from bbtrain.detectors.detector import Detector, build_detector, carried_over
 from bbtrain.detectors.model import Model
 from bbtrain.runtime.errors import InputError
@@ -64,14 +64,14 @@ class BaseDataModule(LightningDataModule):
         )
 
     def _gather(self, training: Iterable[list[Span]], augment: Mapping[str, Any] | None) -> None:
-        self.corpus = Corpus(list(training), merged_classes(self.datasets))
+        self.training_set = TrainingSet(list(training), merged_classes(self.datasets))
         chosen = asdict(settings.Augment(**augment or {}))
         if chosen["backgrounds"] is not None:
             background_files(Path(chosen["backgrounds"]))  # Refused now, and not in the middle of the run.
         if chosen["mirror"] is None:
-            chosen["mirror"] = self.corpus.shows_categories()
+            chosen["mirror"] = self.training_set.shows_categories()
         strength = chosen.pop("strength")
-        strength = self.corpus.augmentation_strength() if strength is None else strength
+        strength = self.training_set.augmentation_strength() if strength is None else strength
         self.augmentation = Augmentation(**chosen).scaled(strength)
 
 
@@ -92,7 +92,7 @@ class DetectorDataModule(BaseDataModule):
         training, validation = zip(*map(training_spans, self.datasets), strict=True)
         self._gather(training, augment)
         self.batch, self.workers = settings.FrameBatch(**batch or {}), workers
-        usual = SEARCH_EVERY if self.corpus.has_empty_footage else 0
+        usual = SEARCH_EVERY if self.training_set.has_empty_footage else 0
         self.search_every = usual if search_every is None else search_every
         # In equal shares, or long footage without corners would choose the checkpoint.
         share = -(-val_frames // len(validation))
@@ -110,13 +110,13 @@ class DetectorDataModule(BaseDataModule):
         """A model for these classes, with the networks of `start` if it is given."""
         frozen = self.batch.windows == 0
         # A finder that does not learn must keep the scale that it knows.
-        usual_size = start.detector.image_size if start and frozen else self.corpus.image_size()
+        usual_size = start.detector.image_size if start and frozen else self.training_set.image_size()
         chosen = {
             "finder": dict(detector or asdict(Pyramid())),
             "refiner": asdict(settings.Refiner(**refiner or {})) if refine else None,
             "image_size": image_size or usual_size,
         }
-        arguments = chosen, self.corpus.classes, self.corpus.lengths(), pretrained
+        arguments = chosen, self.training_set.classes, self.training_set.lengths(), pretrained
         built = build_detector(*arguments) if start is None else carried_over(start.detector, *arguments)
         if frozen:
             built.finder.requires_grad_(False)
@@ -135,7 +135,7 @@ class DetectorDataModule(BaseDataModule):
         shape = BatchShape(
             batch.windows or 0, batch.window_size, detector.image_size, *crops, self.search_every
         )
-        return Batches(self.corpus, shape, self.augmentation, self.seed)
+        return Batches(self.training_set, shape, self.augmentation, self.seed)
 
     def train_dataloader(self) -> DataLoader:
         device = self.trainer.strategy.root_device
