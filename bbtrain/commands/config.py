@@ -28,7 +28,7 @@ from bbtrain.commands.overrides import (
 from bbtrain.commands.request import CONFIGS, Request, options
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.yaml_file import read_yaml
-from bbtrain.settings.keys import REQUIRED, Key, keys_of, suggestion
+from bbtrain.settings.keys import Key, keys_of, suggestion
 from bbtrain.settings.validation import checked
 from bbtrain.settings.verbs import KEY_ALIASES, VERBS, all_keys
 
@@ -186,9 +186,9 @@ class Composer:
         for name, value in flat.items():
             if self._key(name) and name in self.keys and not interpolates(value):
                 value = checked(self.keys[name], value)
-            OmegaConf.update(node, name, value)
+            OmegaConf.update(node, name.removeprefix(f"{group}."), value)
         name = f"file_{zlib.crc32(ascii((typed, node)).encode())}"
-        ConfigStore.instance().store(name, node, group, package="_global_")
+        ConfigStore.instance().store(name, node, group, package="_global_" if group == "experiment" else None)
         self.stored[group, typed] = name
         return name
 
@@ -233,21 +233,23 @@ def own_hydra() -> Iterator[None]:
         GlobalHydra.instance().hydra, HydraConfig.instance().cfg = earlier
 
 
-def resolved(config: DictConfig) -> dict[str, Any]:
+def job_config(config: DictConfig) -> DictConfig:
+    return OmegaConf.masked_copy(config, [str(name) for name in config if name != "hydra"])
+
+
+def resolved(verb: str, config: DictConfig) -> dict[str, Any]:
     """A job's config as plain values, with every interpolation filled in."""
-    with own_hydra():
-        HydraConfig.instance().set_config(config)
-        job = OmegaConf.masked_copy(config, [str(name) for name in config if name != "hydra"])
-        return OmegaConf.to_container(job, resolve=True)  # type: ignore[return-value]
-
-
-def settings_from(verb: str, values: dict[str, Any]) -> Any:
-    """The verb's dataclass, with every value checked."""
-    keys = all_keys(verb)
-    required = [key for key in keys.values() if key.default == REQUIRED]
-    if missing := [key for key in required if values.get(key.name, REQUIRED) == REQUIRED]:
+    if missing := [key for name, key in keys_of(VERBS[verb]).items() if OmegaConf.is_missing(config, name)]:
         wanted = " and ".join(f"{key.name}= ({key.help})" for key in reversed(missing))
         raise InputError(f"{verb} needs {wanted}. See bbtrain {verb} --help.")
+    with own_hydra():
+        HydraConfig.instance().set_config(config)
+        return OmegaConf.to_container(job_config(config), resolve=True)  # type: ignore[return-value]
+
+
+def settings_from(verb: str, config: DictConfig) -> Any:
+    """The verb's dataclass, with every value checked."""
+    keys, values = all_keys(verb), resolved(verb, config)
 
     def check(name: str, value: Any) -> Any:
         if isinstance(value, dict) and (name not in keys or keys[name].option):
@@ -266,4 +268,4 @@ def settings_from(verb: str, values: dict[str, Any]) -> Any:
 
 def verb_settings(verb: str, **values: Any) -> Any:
     """The settings that `bbtrain verb key=value ...` would get."""
-    return settings_from(verb, resolved(Composer(Request(verb), values).config()))
+    return settings_from(verb, Composer(Request(verb), values).config())

@@ -14,7 +14,7 @@ from typing import Any
 
 from hydra.types import RunMode
 
-from bbtrain.commands.config import Composer, resolved, settings_from
+from bbtrain.commands.config import Composer, settings_from
 from bbtrain.commands.request import Request
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.output import signed, verb_of
@@ -31,7 +31,7 @@ def run_request(request: Request) -> None:
         from bbtrain.commands.sweep import run_hydra
 
         return run_hydra(composer, request.flags)
-    settings = settings_from(request.verb, resolved(config))
+    settings = settings_from(request.verb, config)
     with job(request.verb, settings) as module:
         module.run(settings)
 

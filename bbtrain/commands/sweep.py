@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import logging
 import math
 import os
 import re
@@ -21,7 +22,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from bbtrain.commands.closing import announce
-from bbtrain.commands.config import Composer, own_hydra, resolved, settings_from
+from bbtrain.commands.config import Composer, job_config, own_hydra, resolved, settings_from
 from bbtrain.commands.dispatch import guard_out, input_paths, verb_module
 from bbtrain.commands.jobs import Job
 from bbtrain.commands.overrides import escaped, hydra_text
@@ -58,9 +59,9 @@ class Sweep:
         name = self._name(keys, records)
         with open_dict(config):
             config.out = escaped(str(self.out / name))
-        values = resolved(config)
+        values = resolved(self.verb, config)
         dates = [
-            path.stat().st_mtime_ns for _, path in input_paths(self.verb, settings_from(self.verb, values))
+            path.stat().st_mtime_ns for _, path in input_paths(self.verb, settings_from(self.verb, config))
         ]
         fingerprint = hashlib.sha256(ascii((values, dates)).encode()).hexdigest()[:16]
         earlier = records.get(name)
@@ -108,12 +109,12 @@ def run_hydra(composer: Composer, flags: dict[str, str]) -> None:
         )
     configs, swept, is_grid = _job_configs(composer)
     if shown:
-        jobs = (OmegaConf.masked_copy(each, [str(key) for key in each if key != "hydra"]) for each in configs)
+        jobs = map(job_config, configs)
         return print(
             "---\n".join(OmegaConf.to_yaml(job, resolve="--resolve" in flags) for job in jobs), end=""
         )
     verb, launcher = composer.verb, configs[0].hydra.launcher
-    settings = [settings_from(verb, resolved(config)) for config in configs]
+    settings = [settings_from(verb, config) for config in configs]
     for each in settings:
         getattr(verb_module(verb), "check", id)(each)
     if not settings[0].out:
@@ -200,11 +201,12 @@ def _launch(composer: Composer, sweep: Sweep) -> None:
 
 
 def _hydra_main(composer: Composer, words: list[str], task: Callable[[DictConfig], Any]) -> None:
-    """`hydra.main` reads `sys.argv`, and raises its errors only if the environment says so."""
+    """`hydra.main` reads `sys.argv`, sets up logging, and raises errors only if the environment says so."""
     with (
         own_hydra(),
         patch.object(sys, "argv", ["bbtrain", *words, *composer.overrides]),
         patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+        patch.multiple(logging.root, handlers=[], level=logging.root.level),
     ):
         hydra.main(str(composer.config_path), composer.config_name, version_base="1.3")(task)()
 

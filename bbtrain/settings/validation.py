@@ -14,7 +14,7 @@ _NOUNS = {float: "a number", int: "a whole number", bool: "true or false", str: 
 
 def checked(key: Key, value: Any) -> Any:
     """`value` in the key's type."""
-    if value is None and type(None) not in key.types:
+    if value is None and key.default is not None and type(None) not in key.types:
         raise InputError(f"{key.name}= needs a value, not null.")
     if get_origin(key.annotation) is list and not isinstance(value, list | tuple):
         value = [value]

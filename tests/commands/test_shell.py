@@ -15,7 +15,7 @@ from omegaconf import OmegaConf
 
 from bbtrain.commands import inspect
 from bbtrain.commands.closing import command_line
-from bbtrain.commands.config import Composer, resolved, settings_from
+from bbtrain.commands.config import Composer, settings_from
 from bbtrain.commands.help import heading
 from bbtrain.commands.overrides import split_values
 from bbtrain.commands.request import options, parse_request
@@ -40,7 +40,7 @@ def config_of(line):
     for name, key in keys_of(VERBS[request.verb]).items():
         if key.default == REQUIRED and OmegaConf.is_missing(config, name):
             config[name] = key.choices[0] if key.choices else "unused"
-    return asdict(settings_from(request.verb, resolved(config)))
+    return asdict(settings_from(request.verb, config))
 
 
 def save(path, text):
@@ -62,7 +62,7 @@ def test_help_and_a_mistyped_verb_import_nothing_slow():
 def test_help_explains_every_key_and_its_example_is_a_valid_command(verb, cli):
     composer = Composer(parse_request(shlex.split(heading(verb)[1])[1:]))
     config = composer.config()
-    settings_from(verb, resolved(config))
+    settings_from(verb, config)
     text, keys = cli(verb, "--help").out, keys_of(VERBS[verb])
     for name, key in keys.items():
         assert f"  {name}=" in text and key.help
@@ -147,7 +147,8 @@ def test_an_experiment_may_be_written_as_hydras_are():
         ("train minutes=ten", "a number"),
         ("train minutes=nan", "a number"),
         ("train minutes=1e999", "a number"),
-        ("train minutes=-1", "negative"),
+        ("train minutes=-1", "at least"),
+        ("train learning_rate=-1", "negative"),
         ("train pretrained=maybe", "true or false"),
         ("train hydra/launcher=joblib", "--multirun"),
         ("train --config-dir nowhere", "not a folder"),
