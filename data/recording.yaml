@@ -13,6 +13,7 @@ camera:
   body: cam_rig                 # the tracked body that carries it; leave out for a fixed camera
   # body_from_camera, or world_from_camera if fixed. The camera's x is right, y down and z forward.
   # Better, name what `bbtrain calibrate` wrote:  pose: mount/calibration.yaml
+  # With a body and no pose, the log is taken as the camera's own pose.
   pose:
     position: [0.05, 0.0, 0.02]
     quaternion_xyzw: [-0.5, 0.5, -0.5, 0.5]   # level, and looking along the body's x
@@ -23,9 +24,10 @@ mocap:
   clock_offset: auto            # mocap time = frame time + offset; auto finds it from the images
   # max_gap: 0.1                # the longest gap in the log that is interpolated across
 
-targets:                        # every object of your classes that can come into view
+targets:                        # every object of your classes that can come into view; [] for footage without any
   - class: quad
     body: quad1                 # or {file: quad1.txt} for a body with a log of its own; the camera's too
+    # body: {file: take.bag, body: /quad1/pose}   # if that log holds several bodies
     size: [0.32, 0.25, 0.085]   # length (x, forward), width (y, left), height (z, up)
     # body_from_object: the cuboid's centre and axes on its body. For a thing that never moves, leave out
     # body and give world_from_object.

@@ -5,7 +5,7 @@ import pytest
 
 import bbtrain
 
-PAGE = (Path(__file__).parents[1] / "docs" / "python.md").read_text()
+PAGE = (Path(__file__).parents[1] / "docs" / "reference" / "python.md").read_text()
 
 
 def test_the_public_names_are_the_documented_ones():
@@ -17,5 +17,5 @@ def test_the_public_names_are_the_documented_ones():
 
 
 def test_the_documented_example_finds_the_length(capsys):
-    exec(re.search(r"```python\n(.*?)```", PAGE, re.DOTALL)[1], {})
+    exec(re.search(r"## From corners to metres.*?```python\n(.*?)```", PAGE, re.DOTALL)[1], {})
     assert capsys.readouterr().out == "length 0.5 m\n"
