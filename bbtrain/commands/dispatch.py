@@ -32,6 +32,8 @@ def run_request(request: Request) -> None:
 
         return run_hydra(composer, request.flags)
     settings = settings_from(request.verb, config)
+    if request.verb in _NETWORK_VERBS:
+        _keep_freed_memory()
     with job(request.verb, settings) as module:
         module.run(settings)
 
@@ -42,8 +44,6 @@ def job(verb: str, settings: Any) -> Iterator[ModuleType]:
     out = Path(settings.out) if settings.out else None
     if out:
         guard_out(out, verb, input_paths(verb, settings))
-    if verb in _NETWORK_VERBS:
-        _keep_freed_memory()
     with signed(out, verb) if out else nullcontext():
         yield verb_module(verb)
 

@@ -4,6 +4,8 @@ import inspect
 import logging
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from datetime import timedelta
 from functools import partial
@@ -25,12 +27,28 @@ from bbtrain.training.modules import BaseModule
 from bbtrain.training.run import fit
 
 
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Its advice on workers, epochs and modules in evaluation mode does not fit batches drawn by step."""
+    levels = {log: log.level for log in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric"))}
+    try:
+        for log in levels:
+            log.setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            yield
+    finally:
+        for log, level in levels.items():
+            log.setLevel(level)
+
+
 class Run:
     """A trainer for the settings. The budget's clock starts here, so it counts loading the data."""
 
+    @_quiet_lightning()
     def __init__(self, settings: Fit, validate_start: bool) -> None:
         self.began, self.config = time.monotonic(), asdict(settings)
-        _quieten_lightning()
+        self.loggers = _factories("logger", settings.logger)
         seed_everything(settings.seed, verbose=False)
         make = factory("trainer", settings.trainer)
         arguments = trainer_arguments(make.keywords)
@@ -49,15 +67,16 @@ class Run:
             self.trainer = make(
                 **defaults | arguments | {"default_root_dir": settings.out},
                 callbacks=[each() for each in _factories("callbacks", settings.callbacks)],
-                logger=[each() for each in _factories("logger", settings.logger)] or False,
+                logger=False,
             )
         except (MisconfigurationException, ValueError, TypeError) as error:
             raise InputError(
                 f"Lightning refuses these trainer keys: {' '.join(str(error).split())}"
             ) from None
 
+    @_quiet_lightning()
     def fit(self, module: BaseModule, data: BaseDataModule) -> dict[str, Any]:
-        return fit(self.trainer, module, data, self.config, self.began)
+        return fit(self.trainer, module, data, self.loggers, self.config, self.began)
 
 
 def factory(name: str, node: dict[str, Any]) -> partial:
@@ -89,10 +108,3 @@ def check_fit(settings: Fit) -> None:
 def beside(out: Path, ending: str) -> Path:
     """A folder to suggest for the next command."""
     return (out if out.name else out.resolve()).with_name(f"{out.resolve().name}_{ending}")
-
-
-def _quieten_lightning() -> None:
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.ERROR)
-    # Its advice on workers, epochs and modules in evaluation mode does not fit batches drawn by step.
-    warnings.filterwarnings("ignore", module="lightning")

@@ -7,6 +7,8 @@ from bbtrain.settings import groups
 from bbtrain.settings.common import MAX_SEED, EstimatorChoice, Output
 from bbtrain.settings.keys import REQUIRED, group, key, path
 
+_LOSSES = {"keypoint": groups.KeypointLoss, "depth": groups.DepthLoss}
+
 
 @dataclass
 class Augment:
@@ -58,13 +60,13 @@ class Fit(Output):
     seed: int = key(0, "of the first weights and of every batch", ge=0, le=MAX_SEED)
     learning_rate: float = key(0.015, "at its peak; for Muon, a share of each layer's norm", ge=0)
     checkpoint_seconds: float = key(60.0, "how often the state is saved; repeat a killed run to resume", ge=0)
-    workers: int | None = key(None, "processes per device that load frames; null chooses", ge=0)
+    workers: int | None = key(None, "processes per device that load frames for train; null chooses", ge=0)
     objective: str = key("best.error", "the number in metrics.json that a sweeper such as Optuna lowers")
     augment: Augment = field(default_factory=Augment)
     wandb: Wandb = field(default_factory=Wandb)
     trainer: dict[str, Any] = group("default", "Lightning's Trainer", default=groups.Trainer)
     optimizer: dict[str, Any] = group("muon", "the optimiser", muon=groups.Muon, adamw=groups.AdamW)
-    loss: dict[str, Any] = group("keypoint", "the loss", keypoint=groups.KeypointLoss)
+    loss: dict[str, Any] = group("keypoint", "train takes keypoint", **_LOSSES)
     callbacks: dict[str, Any] = group("default", "add one with +callbacks.NAME._target_=CLASS")
     logger: dict[str, Any] = group("wandb", "one logger, a list of them, or null")
 
@@ -95,7 +97,7 @@ class FitOnClips(Fit):
     data: str | list[str] = path(REQUIRED, "a dataset of sequences with camera poses, or a list of them")
     minutes: float = key(10.0, "the whole schedule is fitted into this time", ge=0.001)
     learning_rate: float = key(0.001, "at its peak; more learns a few dozen objects by heart", ge=0)
-    loss: dict[str, Any] = group("depth", "the loss", depth=groups.DepthLoss)
+    loss: dict[str, Any] = group("depth", "fine-tuning takes depth", **_LOSSES)
     callbacks: dict[str, Any] = group("clips", "add one with +callbacks.NAME._target_=CLASS")
     learn: Literal["noise", "heads", "all"] = key("heads", "what learns; the filter's noise always does")
     batch: ClipBatch = field(default_factory=ClipBatch)

@@ -164,6 +164,7 @@ class FinetuneModule(BaseModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         noise = {"params": list(self.estimators.parameters()), "lr": NOISE_RATE, "betas": (0.7, 0.95)}
+        noise["weight_decay"] = 0.0  # It would pull every setting towards 1.
         return self.optimizer(
             [noise, *parameter_groups(self.detector, self.learning_rate, backbone_share=0.3)]
         )

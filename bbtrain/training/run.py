@@ -7,6 +7,7 @@ import platform
 import secrets
 import sys
 import time
+from collections.abc import Callable, Iterable
 from contextlib import redirect_stdout
 from importlib.metadata import version
 from pathlib import Path
@@ -14,6 +15,7 @@ from typing import Any
 
 import cv2
 from lightning.pytorch import Trainer
+from lightning.pytorch.loggers import Logger
 
 from bbtrain.detectors.model import MODEL_FILE
 from bbtrain.reports.sweep_folder import METRICS_FILE, RUN_FILE
@@ -36,7 +38,12 @@ FREE_KEYS = ("out", "trainer", "workers", "callbacks", "logger", "wandb", "check
 
 
 def fit(
-    trainer: Trainer, module: BaseModule, data: BaseDataModule, config: dict[str, Any], began: float
+    trainer: Trainer,
+    module: BaseModule,
+    data: BaseDataModule,
+    loggers: Iterable[Callable[[], Logger]],
+    config: dict[str, Any],
+    began: float,
 ) -> dict[str, Any]:
     """Train into `config["out"]`, going on from its checkpoint if the same run was cut short there.
 
@@ -45,7 +52,9 @@ def fit(
     out, hardware = Path(config["out"]), describe_hardware(trainer)
     keeper = next((each for each in trainer.callbacks if isinstance(each, BestModel)), None)  # type: ignore[attr-defined]
     if keeper is None:
-        raise InputError("callbacks= has no BestModel, so no model would be kept; build on `default`")
+        raise InputError(
+            "callbacks= has no BestModel, so no model would be kept; give callbacks=[default,YOURS]"
+        )
     keeper.provenance = provenance = {
         "config": config,
         "seed": config["seed"],
@@ -61,6 +70,7 @@ def fit(
         wandb_session(out, out.resolve().name, run_id=provenance["id"], **config["wandb"]),
         redirect_stdout(sys.stderr),  # For the progress bar.
     ):
+        trainer.loggers = [make() for make in loggers]  # Only now, since wandb's reads the environment.
         if trainer.is_global_zero:
             logger.info("Training on {device} in {precision}, as {processes} process(es).".format(**hardware))
             if (out / METRICS_FILE).exists() and (out / MODEL_FILE).exists():

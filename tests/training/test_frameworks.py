@@ -20,6 +20,7 @@ from bbtrain.reports.sweep_folder import read_metrics, read_records
 from bbtrain.training.hardware import trainer_arguments
 from support.drive import TINY
 from support.interruption import interrupt_at_step
+from support.wandb_records import read_offline_runs
 
 NETWORKS = {
     "detector": {"name": "pyramid", "backbone": "test_resnet", "width": 32},
@@ -57,6 +58,8 @@ def test_a_resumed_run_keeps_its_wandb_id(cli, drives, tmp_path, monkeypatch):
     first = json.loads((tmp_path / "run.json").read_text())["id"]
     assert cli("train", out=tmp_path, **keys).code == 0
     assert {path.name for path in tmp_path.rglob("*.wandb")} == {f"run-{first}.wandb"}
+    (run,) = read_offline_runs(tmp_path, "project").values()
+    assert run["project"] == "bbtrain" and "val/error" in run["logged"]
 
 
 def test_a_users_own_trainer_fits_both_modules(drives, tmp_path):

@@ -1,4 +1,4 @@
-"""The default estimator. docs/estimators.md explains the method."""
+"""The default estimator. docs/method.md explains the method."""
 
 from typing import ClassVar, NamedTuple
 
