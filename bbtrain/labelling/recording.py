@@ -37,7 +37,9 @@ def _name(value: Any) -> str:
 
 
 def _file(name: Any, info: Any) -> Path:
-    file = info.context["folder"] / Path(_name(name)).expanduser()
+    if isinstance(name, dict | list):
+        raise ValueError("must be the name of a file")
+    file = info.context["folder"] / Path(str(name)).expanduser()
     if not file.exists():
         raise ValueError(f"names {file}, which does not exist; paths start from the recording's folder")
     return file
@@ -167,15 +169,16 @@ class Recording(_Section, frozen=True):
     frames: Annotated[Path | Bag, PlainValidator(_frames)]
     timestamps: File | None = None
     fps: Positive | None = None
-    mocap: Mocap = Field(Mocap(), validate_default=True)  # Before the camera and the targets, which need it.
+    mocap: Mocap = Mocap()  # Before the camera and the targets, which need it.
     camera: CameraEntry
     targets: list[TargetEntry] = Field(max_length=MAX_TARGETS)
     split: Annotated[str | None, one_of("train", "val", "test")] = None
 
     @field_validator("mocap")
     @classmethod
-    def _share(cls, mocap: Mocap, info: Any) -> Mocap:
-        return info.context.setdefault("mocap", mocap)
+    def _pass_on(cls, mocap: Mocap, info: Any) -> Mocap:
+        info.context["mocap"] = mocap
+        return mocap
 
     @property
     def source(self) -> tuple[Path, str | None]:
@@ -197,7 +200,7 @@ class Recording(_Section, frozen=True):
 
 
 def read_recording(path: Path) -> Recording:
-    return validated(Recording, read_yaml(path), f"{path}: ", {"folder": path.parent})
+    return validated(Recording, read_yaml(path), f"{path}: ", {"folder": path.parent, "mocap": Mocap()})
 
 
 def find_recordings(path: Path) -> dict[str, Path]:
@@ -227,7 +230,7 @@ def find_recordings(path: Path) -> dict[str, Path]:
 
 
 def _is_recording(file: Path, root: Path) -> bool:
-    """Judged on the text, so that a recording with broken YAML is reported and not passed over."""
+    """Decided from the text, so that a recording with broken YAML is reported and not passed over."""
     hidden = any(part.startswith(".") for part in file.relative_to(root).parts)
     if hidden or file.suffix.lower() not in (".yaml", ".yml") or not file.is_file():
         return False

@@ -137,6 +137,12 @@ def test_a_bad_recording_file_gets_one_clear_line(tmp_path, keys, value, message
     assert message in found and "\n" not in found
 
 
+def test_a_fault_in_mocap_is_named_before_the_bodies_that_need_it(tmp_path):
+    recording = Lab(frames=2).write(tmp_path) | {"mocap": {"file": "absent.csv"}}
+    recording["camera"]["body"] = "rig"
+    assert "mocap.file names" in refusal(tmp_path, recording)
+
+
 def test_the_template_is_a_valid_recording(tmp_path, request):
     template = request.config.rootpath / "data/recording.yaml"
     (tmp_path / "recording.yaml").write_text(template.read_text())
