@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from observability import observability
 from scipy.ndimage import gaussian_filter1d
 
 from bbtrain.datasets.importers.kitti import read_drive
@@ -19,7 +20,6 @@ from bbtrain.evaluation.depth import coverage, nide
 from bbtrain.evaluation.encounters import DRIFTING, DetectorErrors, Encounter, detect, padded
 from bbtrain.filters.fitting import fit_noise
 from bbtrain.filters.interface import Estimator, Measurement
-from bbtrain.filters.observability import observability
 from bbtrain.filters.registry import build_estimator
 from bbtrain.filters.sequence import run_filter
 from bbtrain.inference.tables import measure_rows

@@ -62,9 +62,8 @@ def shape_loss(
     nll = math.sqrt(2) * error / shape.sigma + (shape.sigma / size).log()
     corner_loss = (nll * known).sum((-1, -2)) / known.sum((-1, -2)).clamp(min=1)
     log_ratio_error = shape.log_sides - sides.nan_to_num(1.0).log()
-    ratio_loss = (log_ratio_error - log_ratio_error.mean(-1, keepdim=True)).abs().mean(
-        -1
-    ) * sides.isfinite().all(-1)
+    log_ratio_error = log_ratio_error - log_ratio_error.mean(-1, keepdim=True)
+    ratio_loss = log_ratio_error.abs().mean(-1) * sides.isfinite().all(-1)
     return corner_loss + RATIO_WEIGHT * ratio_loss
 
 

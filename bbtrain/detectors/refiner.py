@@ -134,9 +134,8 @@ def hypothesis_loss(
     heading, elevation = _viewpoint(corners, sides)
     sectors = torch.arange(SECTORS, device=corners.device)
     spacing = 2 * math.pi / HEADINGS / symmetry[:, None]
-    distance = (heading[:, None] - (sectors % HEADINGS * spacing)[..., None] + math.pi) % (
-        2 * math.pi
-    ) - math.pi
+    centres = (sectors % HEADINGS * spacing)[..., None]
+    distance = (heading[:, None] - centres + math.pi) % (2 * math.pi) - math.pi
     distance, turn = (distance.abs() + penalty[:, None]).min(-1)
     distance, rows = distance / spacing, torch.arange(len(turn), device=turn.device)[:, None]
     facing = elevation[:, :1] / EDGE_ON * (1 - 2 * (sectors // HEADINGS))

@@ -109,9 +109,8 @@ class BearingAngle(MetricFilter):
     def observations(self, mean: Tensor, measurement: Measurement) -> Iterator[Observation]:
         distance = magnitude(measurement.position)[:, None]
         bearing = measurement.position / distance
-        angle = (
-            apparent_width(measurement.position, measurement.rotation, measurement.sides)[:, None] / distance
-        )
+        width = apparent_width(measurement.position, measurement.rotation, measurement.sides)
+        angle = width[:, None] / distance
         weight = angle[:, None] * identity(3, mean)
         shape = (angle.square()[:, None] + 1e-12) * identity(3, mean) + outer(bearing)
         noise = _sideways_variance(mean, measurement, self.setting("bearing_sigma")) * shape

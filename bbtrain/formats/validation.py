@@ -19,7 +19,9 @@ def validated(kind: type[Checked], content: Any, prefix: str, context: Any = Non
     if error["type"] == "value_error":
         problem = str(error["ctx"]["error"])
     else:
-        wanted = error["msg"].partition(" should ")[2].replace("a valid integer", "a whole number")
+        wanted = (
+            error["msg"].partition(" should ")[2].split(",")[0].replace("a valid integer", "a whole number")
+        )
         problem = f"must {wanted.replace('valid ', '')}, but is {error['input']!r:.60}"
     raise InputError(f"{prefix}{key[1:] or 'the file'} {problem}")
 

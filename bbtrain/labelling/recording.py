@@ -107,9 +107,9 @@ class Mocap(_Section, frozen=True):
     @field_validator("clock_offset", mode="before")
     @classmethod
     def _offset(cls, value: Any) -> Any:
-        return (
-            "auto" if str(value).lower() == "auto" else _numbers(value, 1, "a number of seconds, or auto")[0]
-        )
+        if str(value).lower() == "auto":
+            return "auto"
+        return _numbers(value, 1, "a number of seconds, or auto")[0]
 
 
 def _body(value: Any, info: Any) -> Any:

@@ -38,7 +38,7 @@ class Rotor(NamedTuple):
     colour: np.ndarray | None = None  # BGR, where a file gives one.
 
 
-class FileColours(NamedTuple):
+class Skin(NamedTuple):
     """The colours that a file gives its triangles."""
 
     colours: Float[np.ndarray, "faces 3"]  # BGR, from 0 to 1.
@@ -56,7 +56,7 @@ class Mesh:
     materials: Int[np.ndarray, " faces"]
     rotors: tuple[Rotor, ...]
     lamps: Float[np.ndarray, "lamps 3"]
-    file_colours: FileColours | None = None
+    skin: Skin | None = None
 
     @classmethod
     def fitted(
@@ -65,7 +65,7 @@ class Mesh:
         materials: np.ndarray,
         rotors: list[Rotor],
         lamps: np.ndarray,
-        file_colours: FileColours | None = None,
+        skin: Skin | None = None,
     ) -> tuple["Mesh", float]:
         """Parts in any unit, centred on their tight box and scaled to a length of 1; and that length."""
         points = _outline(triangles, rotors)
@@ -75,9 +75,7 @@ class Mesh:
             each._replace(hub=(each.hub - middle) / length, radius=each.radius / length) for each in rotors
         ]
         triangles = ((triangles - middle) / length).astype(np.float32)
-        mesh = cls(
-            (high - low) / length, triangles, materials, tuple(moved), (lamps - middle) / length, file_colours
-        )
+        mesh = cls((high - low) / length, triangles, materials, tuple(moved), (lamps - middle) / length, skin)
         return mesh, length
 
     @cached_property

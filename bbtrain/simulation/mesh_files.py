@@ -13,7 +13,7 @@ import numpy as np
 import trimesh
 
 from bbtrain.runtime.errors import InputError
-from bbtrain.simulation.mesh import FileColours, Material, Mesh
+from bbtrain.simulation.mesh import Material, Mesh, Skin
 from bbtrain.simulation.rotors import find_rotors
 
 SUFFIXES = (".stl", ".obj", ".ply", ".glb", ".dae")
@@ -95,17 +95,10 @@ def read_mesh(file: MeshFile) -> tuple[Mesh, float]:
             f"{file.path} cannot have {up} up and {file.forward} forward; give scene.mesh_forward="
         )
     axes = np.column_stack([AXES[file.forward], np.cross(AXES[up], AXES[file.forward]), AXES[up]])
-    triangles, file_colours = metres * triangles @ axes, _file_colours(parts)
-    rotors, solid = find_rotors(triangles, file_colours.colours) if file.spin_rotors else ([], slice(None))
-    file_colours = FileColours(
-        file_colours.colours[solid],
-        file_colours.texture_of[solid],
-        file_colours.uv[solid],
-        file_colours.textures,
-    )
-    return Mesh.fitted(
-        triangles[solid], _materials(file_colours.colours), rotors, np.empty((0, 3)), file_colours
-    )
+    triangles, skin = metres * triangles @ axes, _skin(parts)
+    rotors, solid = find_rotors(triangles, skin.colours) if file.spin_rotors else ([], slice(None))
+    skin = Skin(skin.colours[solid], skin.texture_of[solid], skin.uv[solid], skin.textures)
+    return Mesh.fitted(triangles[solid], _materials(skin.colours), rotors, np.empty((0, 3)), skin)
 
 
 def describe(file: MeshFile) -> str:
@@ -175,7 +168,7 @@ def _stated(path: Path) -> tuple[float | None, str | None]:
     return None, None
 
 
-def _file_colours(parts: list[Any]) -> FileColours:
+def _skin(parts: list[Any]) -> Skin:
     colours, texture_of, uv = [], [], []
     textures: list[np.ndarray] = []
     for part in parts:
@@ -195,7 +188,7 @@ def _file_colours(parts: list[Any]) -> FileColours:
             textures.append(np.asarray(image)[..., ::-1])
             colours[-1] = trimesh.visual.uv_to_color(uv[-1].mean(1), image)
     bgr = np.concatenate([part[:, 2::-1] for part in colours]) / 255
-    return FileColours(bgr, np.concatenate(texture_of), np.concatenate(uv), tuple(textures))
+    return Skin(bgr, np.concatenate(texture_of), np.concatenate(uv), tuple(textures))
 
 
 def _materials(colours: np.ndarray) -> np.ndarray:

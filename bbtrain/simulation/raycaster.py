@@ -142,7 +142,7 @@ def _add_rotors(
         grazing = ROTOR_THICKNESS * np.hypot(*towards[:2]) / max(abs(towards[2]), 1e-6)
         cover = blade_cover(np.sqrt(radius[inside]), azimuth, rotor.blades, rotor.chord, spin.sweep, grazing)
         colour = paint.palette[Material.FRONT if rotor.hub[0] > 0 else Material.REAR, :3]
-        if rotor.colour is not None and (paint.own_colours or mesh.file_colours is None):
+        if rotor.colour is not None and (paint.own_colours or mesh.skin is None):
             colour = rotor.colour
         blade, behind = np.append(light.hazed(colour * lit), 1).astype(np.float32), samples.take(inside, 0)
         # A sensor adds up light before its gamma, so bright blades leave more of a trace than dark ones.

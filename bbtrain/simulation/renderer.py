@@ -9,7 +9,7 @@ import numpy as np
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import cuboid_corners
 from bbtrain.runtime.geometry.rigid import invert, transform
-from bbtrain.simulation.backdrop import Backdrop, Backdrops, PixelRays
+from bbtrain.simulation.backdrop import Backdrops, PixelRays
 from bbtrain.simulation.layout import Layout
 from bbtrain.simulation.mesh import Mesh, circle
 from bbtrain.simulation.motion import log_uniform
@@ -68,7 +68,10 @@ def render(
     for frame, world_from_camera in enumerate(layout.world_from_camera):
         if resample := restyle or frame == 0:
             harsh = rng.random() < scene.harsh
-            backdrop = _random_backdrop(rng, layout, vehicle, backdrops, depths.max(), harsh)
+            view, ground = layout.world_from_camera[len(layout.times) // 2], None
+            if vehicle.on_ground:
+                ground = backdrops.ground(rng, layout.targets[0].length, 1.3 * depths.max() / view[2, 3])
+            backdrop = backdrops.backdrop(rng, camera, view, ground, harsh)
         if resample or not layout.still:
             behind = backdrop.draw(rays, world_from_camera)
             if resample:
@@ -76,15 +79,10 @@ def render(
             behind = motion_blurred(behind, pan_speeds[frame] * conditions.sensor.exposure)
         if resample:
             visited = places[frame, None] if restyle else places[:: len(places) // 16 + 1]
-            paints = [
-                _random_paint(
-                    rng,
-                    scene,
-                    item.mesh,
-                    _visible_palette(rng, vehicle, conditions.light, behind, path, harsh),
-                )
-                for item, path in zip(items, visited.swapaxes(0, 1), strict=True)
-            ]
+            paints = []
+            for item, path in zip(items, visited.swapaxes(0, 1), strict=True):
+                palette = _visible_palette(rng, vehicle, conditions.light, behind, path, harsh)
+                paints.append(_random_paint(rng, scene, item.mesh, palette))
         image, sprites = behind.copy(), {}
         for index in np.argsort(-depths[frame]).tolist():
             item, world_from_object = items[index], world_from_objects[frame, index]
@@ -92,38 +90,18 @@ def render(
                 _cast_shadow(
                     image, camera, camera_from_world[frame], world_from_object, item.sides, conditions
                 )
-            blur = (
-                speeds[frame, index] * conditions.sensor.exposure
-                + conditions.shake * item.length / depths[frame, index]
-            )
+            shake = conditions.shake * item.length / depths[frame, index]
+            blur = speeds[frame, index] * conditions.sensor.exposure + shake
             margin = 2 + int(min(np.abs(blur).max(), MAX_MOTION_BLUR) / 2)
             pose = camera_from_objects[frame, index] / [1, 1, 1, item.length]
-            spin, attitude = (
-                Spin(rng.uniform(0, 2 * np.pi), conditions.rotor_sweep),
-                world_from_object[:3, :3],
-            )
-            if sprite := render_sprite(
-                item.mesh, paints[index], pose, attitude, rays, conditions.light, spin, margin
-            ):
+            spin = Spin(rng.uniform(0, 2 * np.pi), conditions.rotor_sweep)
+            attitude, light = world_from_object[:3, :3], conditions.light
+            if sprite := render_sprite(item.mesh, paints[index], pose, attitude, rays, light, spin, margin):
                 sprites[index] = Sprite(motion_blurred(sprite.pixels, blur), sprite.left, sprite.top)
         for sprite in sprites.values():
             sprite.paste(image)
         uncovered = _uncovered(sprites, len(layout.targets), image.shape[:2])
         yield Rendered(conditions.sensor.finish(rng, image), uncovered, backdrop.source)
-
-
-def _random_backdrop(
-    rng: np.random.Generator,
-    layout: Layout,
-    vehicle: Vehicle,
-    backdrops: Backdrops,
-    farthest: float,
-    harsh: bool,
-) -> Backdrop:
-    view, ground = layout.world_from_camera[len(layout.times) // 2], None
-    if vehicle.on_ground:
-        ground = backdrops.ground(rng, layout.targets[0].length, 1.3 * farthest / view[2, 3])
-    return backdrops.backdrop(rng, layout.camera, view, ground, harsh)
 
 
 def _random_paint(rng: np.random.Generator, scene: Scene, mesh: Mesh, palette: np.ndarray) -> Paint:

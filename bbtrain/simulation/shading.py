@@ -52,11 +52,11 @@ def surface_colours(
 ) -> Float[np.ndarray, "points 4"]:
     """Blue, green, red and gloss at points with these barycentric weights [n, 3] in their faces."""
     surface = paint.palette.astype(np.float32)[mesh.materials[faces]]
-    if paint.own_colours and mesh.file_colours is not None:
-        surface[:, :3] = mesh.file_colours.colours[faces]
-        for index, texture in enumerate(mesh.file_colours.textures):
-            on = np.flatnonzero(mesh.file_colours.texture_of[faces] == index)
-            u, v = np.einsum("nk,nkc->cn", weights[on], mesh.file_colours.uv[faces[on]]) % 1
+    if paint.own_colours and mesh.skin is not None:
+        surface[:, :3] = mesh.skin.colours[faces]
+        for index, texture in enumerate(mesh.skin.textures):
+            on = np.flatnonzero(mesh.skin.texture_of[faces] == index)
+            u, v = np.einsum("nk,nkc->cn", weights[on], mesh.skin.uv[faces[on]]) % 1
             rows = ((1 - v) * (len(texture) - 1)).astype(int)
             columns = (u * (texture.shape[1] - 1)).astype(int)
             surface[on, :3] = texture[rows, columns] / 255

@@ -1,3 +1,5 @@
+from runpy import run_path
+
 import numpy as np
 import pytest
 import torch
@@ -7,7 +9,6 @@ from bbtrain.evaluation.encounters import DetectorErrors, detect
 from bbtrain.filters.baselines import apparent_width
 from bbtrain.filters.fitting import depth_loss, fit_noise, steady_depth_loss
 from bbtrain.filters.interface import GRAVITY, Measurement
-from bbtrain.filters.observability import observability
 from bbtrain.filters.registry import ESTIMATORS, build_estimator
 from bbtrain.filters.sequence import run_filter
 from bbtrain.runtime.errors import InputError
@@ -173,5 +174,6 @@ SPEEDING, JERKING, CLIMBING = path(T, T**2, 0, 0), path(T, T**3, 0, 0), path(T, 
         pytest.param(SPEEDING, SPEEDING, "multicopter", 2, 5, (False, False), id="equal accelerations"),
     ],
 )
-def test_the_papers_observability_cases(camera, target, motion, order, count, expected):
+def test_the_papers_observability_cases(camera, target, motion, order, count, expected, request):
+    observability = run_path(request.config.rootpath / "scripts/observability.py")["observability"]
     assert observability(T[:count], camera[:count], target[:count] + 5, motion, order) == expected

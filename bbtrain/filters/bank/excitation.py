@@ -63,12 +63,9 @@ def excitation(
     drift = drift @ drift + observed.correlated[:, None, None] * coherent_drift.square() * eye
     errors = CURVATURE_OF_DRIFT * fit.normal[:, :1, 1:2] / count * drift
     # Vertical curvature lies along the thrust, so it counts only as far as the camera's motion caused it.
-    vertical, by_camera = (
-        curvature[:, :, 2:3].square(),
-        (curvature[:, :, 3:] * inverse_size[:, None, None]).square(),
-    )
-    errors = errors + outer(eye[2]) * vertical.square() / (
-        4 * CHI2_CURVED * by_camera + 1e-3 * vertical + 1e-18
-    )
+    vertical = curvature[:, :, 2:3].square()
+    by_camera = (curvature[:, :, 3:] * inverse_size[:, None, None]).square()
+    explained = 4 * CHI2_CURVED * by_camera + 1e-3 * vertical + 1e-18
+    errors = errors + outer(eye[2]) * vertical.square() / explained
     errors = errors[:, None] + 2 * observed.white[:, :, 0] / count[:, None]
     return smoothstep(quadratic_form(inverse3(errors), curvature[:, :, :3]), CHI2_STRAIGHT, CHI2_CURVED)

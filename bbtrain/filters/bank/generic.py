@@ -7,21 +7,13 @@ from jaxtyping import Float
 from torch import Tensor
 
 from bbtrain.filters.bank.measurement import BankMeasurement, Noise
-from bbtrain.filters.bank.motion import (
-    DRIFT,
-    INVERSE_SIZE,
-    POSITION,
-    VELOCITY,
-    Interval,
-    MotionModel,
-    combine,
-)
+from bbtrain.filters.bank.motion import DRIFT, INVERSE_SIZE, POSITION, VELOCITY, Interval, Motion, combine
 from bbtrain.filters.bank.size_grid import SizeGrid
 from bbtrain.filters.kalman import Gaussian, outer
 from bbtrain.geometry.algebra import identity
 
 
-class Generic(MotionModel):
+class Generic(Motion):
     """Four modes: parked, driving along its longer side, moving freely, and keeping pace with the camera.
 
     The last mode's velocity is relative to the camera, so it learns nothing of the size. It explains a car

@@ -40,9 +40,8 @@ def prepare_measurement(
     """
     rotation, sides = align(measurement.rotation, measurement.sides, heading)
     position = measurement.position / unit
-    covariance = (
-        measurement.covariance * (measurement.reduced_chi2 / USUAL_CHI2).clamp(min=1.0)[:, None, None]
-    )
+    inflation = (measurement.reduced_chi2 / USUAL_CHI2).clamp(min=1.0)
+    covariance = measurement.covariance * inflation[:, None, None]
     lifted = (covariance[:, :3, :3] / (unit * unit)[:, None])[:, None, None]
 
     distance = magnitude(position)[:, None, None, None, None]

@@ -24,7 +24,7 @@ class Interval(NamedTuple):
     travel: Float[Tensor, "batch 3"]
 
 
-class MotionModel(nn.Module, ABC):
+class Motion(nn.Module, ABC):
     """A bank's filters are laid out as [batch, modes, sizes]; a motion model defines the modes."""
 
     defaults: ClassVar[Mapping[str, Setting]]

@@ -6,15 +6,7 @@ import torch
 from torch import Tensor
 
 from bbtrain.filters.bank.measurement import BankMeasurement, Noise
-from bbtrain.filters.bank.motion import (
-    DRIFT,
-    INVERSE_SIZE,
-    POSITION,
-    VELOCITY,
-    Interval,
-    MotionModel,
-    combine,
-)
+from bbtrain.filters.bank.motion import DRIFT, INVERSE_SIZE, POSITION, VELOCITY, Interval, Motion, combine
 from bbtrain.filters.bank.size_grid import PerFilter, SizeGrid
 from bbtrain.filters.interface import GRAVITY
 from bbtrain.filters.kalman import Gaussian, Innovation, apply, innovate, magnitude, outer
@@ -24,7 +16,7 @@ ACCELERATION, DRAG, TILT_BIAS, TILT_DRIFT = slice(10, 13), slice(13, 14), slice(
 MIN_THRUST = 0.3  # Of the weight. The thrust's direction is not linearised about less.
 
 
-class Multicopter(MotionModel):
+class Multicopter(Motion):
     """Three modes, by the detector's errors: white, slowly drifting, or large."""
 
     defaults: ClassVar = {
@@ -63,19 +55,13 @@ class Multicopter(MotionModel):
         link, chain = self.link, (ACCELERATION, VELOCITY, POSITION)
         drifts = link(DRIFT, DRIFT) + link(TILT_DRIFT, TILT_DRIFT)
         integrate = link(POSITION, VELOCITY) + link(VELOCITY, ACCELERATION)
-        transition_basis = [
-            self.eye - drifts,
-            integrate,
-            integrate @ integrate / 2,
-            *self.camera_links(),
-            drifts,
-        ]
+        basis = [self.eye - drifts, integrate, integrate @ integrate / 2, *self.camera_links(), drifts]
         # White jerk, integrated i and j times, adds dt^(i+j+1) / (i! j! (i+j+1)) to their covariance.
         jerk_basis = torch.zeros(5, self.states, self.states, dtype=torch.float64)
         for i, row in enumerate(chain):
             for j, column in enumerate(chain):
                 jerk_basis[i + j] += link(row, column) / (max(i, 1) * max(j, 1) * (i + j + 1))
-        self.register_buffer("transition_basis", torch.stack(transition_basis), persistent=False)
+        self.register_buffer("transition_basis", torch.stack(basis), persistent=False)
         self.register_buffer("jerk_basis", jerk_basis, persistent=False)
         self.register_buffer(
             "axes", self.eye[POSITION] + self.eye[VELOCITY] + self.eye[ACCELERATION], persistent=False

@@ -9,7 +9,7 @@ from torch import Tensor
 from bbtrain.filters.bank.excitation import PathFit, empty_fit, excitation, extend
 from bbtrain.filters.bank.generic import Generic
 from bbtrain.filters.bank.measurement import BankMeasurement, Noise, prepare_measurement
-from bbtrain.filters.bank.motion import DRIFT, INVERSE_SIZE, POSITION, Interval, MotionModel
+from bbtrain.filters.bank.motion import DRIFT, INVERSE_SIZE, POSITION, Interval, Motion
 from bbtrain.filters.bank.multicopter import Multicopter
 from bbtrain.filters.bank.size_grid import filter_weights, weighted_median
 from bbtrain.filters.interface import (
@@ -35,7 +35,7 @@ from bbtrain.filters.kalman import (
 )
 from bbtrain.geometry.algebra import identity
 
-MOTIONS: dict[str, type[MotionModel]] = {"generic": Generic, "multicopter": Multicopter}
+MOTIONS: dict[str, type[Motion]] = {"generic": Generic, "multicopter": Multicopter}
 
 MIN_SPREAD = 1e-3
 SMALLEST_SIZE = 5.0  # In sigmas of the prior below the guess.
