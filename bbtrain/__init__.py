@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from bbtrain.filters.interface import Estimate, Estimator, Measurement, measure
     from bbtrain.filters.registry import build_estimator
-    from bbtrain.filters.sequence import run_filter
     from bbtrain.formats.calibrations import read_camera
     from bbtrain.geometry.lift import Lifted, lift_pixels
+    from bbtrain.inference.replay import run_filter
     from bbtrain.runtime.errors import InputError
     from bbtrain.runtime.geometry.camera import Camera
     from bbtrain.runtime.tracking.bundle import load_bundle
@@ -39,7 +39,7 @@ __all__ = [
 _HOMES = {
     "filters.interface": ("Estimate", "Estimator", "Measurement", "measure"),
     "filters.registry": ("build_estimator",),
-    "filters.sequence": ("run_filter",),
+    "inference.replay": ("run_filter",),
     "formats.calibrations": ("read_camera",),
     "runtime.geometry.camera": ("Camera",),
     "runtime.errors": ("InputError",),

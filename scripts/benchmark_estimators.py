@@ -17,27 +17,31 @@ from filterpy.kalman import KalmanFilter
 from measuring import BBTRAIN, measure
 from tqdm import trange
 
-from bbtrain.evaluation.encounters import CAMERA, DetectorErrors, Encounter, detect, multicopter_attitude
+from bbtrain.evaluation.scenario import Scenario, multicopter_attitude
 from bbtrain.filters.interface import Measurement
 from bbtrain.filters.registry import build_estimator
-from bbtrain.filters.sequence import run_states
+from bbtrain.formats.calibrations import write_camera_info
+from bbtrain.formats.own_tables import write_cuboids
+from bbtrain.formats.text_file import write_yaml
+from bbtrain.inference.replay import filter_states, frames_of
 from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
 from bbtrain.runtime.geometry.rigid import pose_to_mapping
-from bbtrain.runtime.io.camera_info import write_camera_info
 from bbtrain.runtime.io.camera_path import LEVEL_ALONG_X
-from bbtrain.runtime.io.cuboid_table import Cuboids, write_cuboids
-from bbtrain.runtime.io.yaml_file import write_yaml
+from bbtrain.runtime.io.cuboid_table import Cuboids
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from support.synthetic import CAMERA, DetectorErrors, detect
 
 LAP_FRAMES, DT, GUESS = 200, 1 / 30, 0.6
 
 
-def lap(camera_radius: float) -> Encounter:
+def lap(camera_radius: float) -> Scenario:
     """One closed lap of a drone, and two of the camera."""
     times = np.arange(LAP_FRAMES) * DT
     angle = 2 * np.pi * np.arange(LAP_FRAMES) / LAP_FRAMES
     position = np.c_[5 + np.cos(angle), np.sin(angle), np.full_like(angle, 0.3)]
     camera = camera_radius * np.c_[np.cos(2 * angle), np.sin(2 * angle), 0 * angle]
-    return Encounter(
+    return Scenario(
         times, camera, position, multicopter_attitude(times, position), np.array([0.3, 0.38, 0.1])
     )
 
@@ -58,7 +62,7 @@ def speed(tracks: int, frames: int = 100) -> None:
     transition[:3, 3:6] += dt * torch.eye(3)
 
     def ours() -> np.ndarray:
-        *_, last = run_states(estimator, measurements, start)
+        *_, last = filter_states(estimator, frames_of(measurements), guess, guess)
         return last[0].numpy()
 
     step = torch.compile(estimator.step)
@@ -115,8 +119,8 @@ def fastest(run: Callable[[], np.ndarray], repeats: int) -> tuple[float, np.ndar
 
 
 def stability(name: str, motion: str, steps: int) -> None:
-    """Laps on end, with wild detections. The covariance is scaled to unit variances before it is judged."""
-    laps = detect([lap(1.0)] * 16, DetectorErrors(wild=0.02), 0)
+    """Laps on end, with outliers. The covariance is scaled to unit variances before it is judged."""
+    laps = detect([lap(1.0)] * 16, DetectorErrors(outliers=0.02), 0)
     rows = [
         Measurement(*(field[k, n : n + 1] for field in laps)) for n in range(16) for k in range(LAP_FRAMES)
     ]

@@ -19,15 +19,15 @@ from scipy.spatial.transform import Rotation
 from tqdm import tqdm
 
 from bbtrain.datasets.writer import JPEG_QUALITY
+from bbtrain.formats.calibrations import write_camera_info
+from bbtrain.formats.pose_logs.reader import write_tum
+from bbtrain.formats.text_file import write_yaml
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import cuboid_corners
 from bbtrain.runtime.geometry.rigid import invert, pose_from, pose_to_mapping
 from bbtrain.runtime.geometry.trajectory import Trajectory
-from bbtrain.runtime.io.camera_info import write_camera_info
 from bbtrain.runtime.io.camera_path import LEVEL_ALONG_X
 from bbtrain.runtime.io.overlay import VideoWriter
-from bbtrain.runtime.io.tum import write_tum
-from bbtrain.runtime.io.yaml_file import write_yaml
 
 FPS, SIDES = 60, np.array([0.32, 0.25, 0.1])
 CAMERA = Camera(1280, 720, 900.0, 900.0, 640.0, 360.0, "radtan", (-0.2, 0.05, 0.0, 0.0))

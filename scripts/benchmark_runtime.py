@@ -26,13 +26,13 @@ from bbtrain.datasets.dataset import Dataset, Sequence
 from bbtrain.detectors.model import load_model
 from bbtrain.evaluation.tracking import score_tracking
 from bbtrain.filters.registry import build_estimator
+from bbtrain.formats.own_tables import read_tracks
 from bbtrain.inference.engine import torch_engine
 from bbtrain.runtime.geometry.rigid import quaternion_of
 from bbtrain.runtime.io.frames import Frame, FrameSource, Wanted
-from bbtrain.runtime.io.track_table import read_tracks
-from bbtrain.runtime.job import track_source
 from bbtrain.runtime.tracking.bundle import load_bundle, read_manifest
 from bbtrain.runtime.tracking.engine import Engine, Graph
+from bbtrain.runtime.tracking.pipeline import track_source
 from bbtrain.runtime.tracking.tracker import Tracker, TrackerSettings
 
 FOUR_PACKAGES = ("numpy", "opencv-python-headless", "onnxruntime", "pyyaml")

@@ -14,8 +14,8 @@ from omegaconf import OmegaConf
 
 from bbtrain.commands.shell.catalogue import options
 from bbtrain.commands.shell.compose import verb_config
+from bbtrain.formats.frames import open_frames
 from bbtrain.formats.h264 import write_h264
-from bbtrain.runtime.io.frames import open_frames
 from bbtrain.simulation.scene import Scene
 from bbtrain.simulation.simulate import simulate
 

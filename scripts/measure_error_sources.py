@@ -23,7 +23,7 @@ from bbtrain.evaluation.tracking import SETTLING_SECONDS, STARTS
 from bbtrain.filters.interface import Estimator, Measurement
 from bbtrain.filters.kalman import apply
 from bbtrain.filters.registry import build_estimator
-from bbtrain.filters.sequence import run_filter
+from bbtrain.inference.replay import run_filter
 from bbtrain.training.clips import Clips, film, observe, side_by_side
 from bbtrain.training.heads import RefinerHeads
 

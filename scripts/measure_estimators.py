@@ -6,6 +6,7 @@ has its noise fitted to the very tracks on which it is scored, which flatters it
 
 import argparse
 import csv
+import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -14,22 +15,28 @@ import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter1d
 
-from bbtrain.datasets.importers.kitti import read_drive
-from bbtrain.evaluation.depth import coverage, nide
-from bbtrain.evaluation.encounters import DRIFTING, DetectorErrors, Encounter, detect, padded
-from bbtrain.filters.fitting import fit_noise
+from bbtrain.datasets.importers.kitti import FPS, Calibration, cuboids_of, read_objects, world_from_imu
+from bbtrain.evaluation.depth import nide
+from bbtrain.evaluation.scenario import Scenario
 from bbtrain.filters.interface import Estimator, Measurement
 from bbtrain.filters.observability import observability
 from bbtrain.filters.registry import build_estimator
-from bbtrain.filters.sequence import run_filter
+from bbtrain.inference.replay import run_filter
 from bbtrain.inference.tables import measure_rows
+from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.rigid import invert
+from bbtrain.runtime.io.cuboid_table import Cuboids
 from bbtrain.simulation.flights import LONGEST_GAP, read_flight
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from support.fitting import fit_noise
+from support.synthetic import DRIFTING, DetectorErrors, detect, padded
 
 TIMES = np.arange(750) / 30
 RATIOS = np.array([1.0, 1.28, 0.34])
 ERRORS = {
     "1 px noise": DetectorErrors(),
-    "2% wild, 2 s gaps": DetectorErrors(wild=0.02, gap=2.0),
+    "2% outliers, 2 s gaps": DetectorErrors(outliers=0.02, gap=2.0),
     "drifting errors": DRIFTING,
 }
 NAMES = ("fixed_size", "bearing_only", "bearing_angle", "bearing_box", "fitted", "size_bank")
@@ -51,7 +58,9 @@ class Trials(NamedTuple):
 
     def fitted(self, motion: str) -> Estimator:
         estimator = build_estimator("bearing_box", motion)
-        fit_noise(estimator, *self, torch.full_like(self.guess, 0.7), steps=30, learning_rate=0.4, honesty=0)
+        fit_noise(
+            estimator, *self, torch.full_like(self.guess, 0.7), steps=30, learning_rate=0.4, nll_weight=0
+        )
         return estimator
 
     @torch.no_grad()
@@ -61,15 +70,13 @@ class Trials(NamedTuple):
         depth, sigma, truth = estimate.depth.numpy(), estimate.depth_sigma.numpy(), self.true_depth.numpy()
         counted = np.isfinite(truth)
         errors = nide(depth, truth, counted)
+        within = np.abs(depth - truth) <= 2 * sigma
         return np.array(
-            [
-                [errors[group].mean(), coverage(depth, sigma, truth, counted & group)]
-                for group in np.tile(groups, 2)
-            ]
+            [[errors[group].mean(), within.mean(where=counted & group)] for group in np.tile(groups, 2)]
         )
 
 
-def watched(path: Path, length: float) -> Encounter:
+def watched(path: Path, length: float) -> Scenario:
     """A flight before a still camera, far enough off to stay within a 1280x720 frame."""
     trajectory = read_flight(path).trajectory
     times = TIMES[np.ptp(trajectory.times) >= TIMES]
@@ -78,28 +85,28 @@ def watched(path: Path, length: float) -> Encounter:
     position[:, 0] += (
         np.maximum((np.abs(position[:, 1:]) / [0.57, 0.32]).max(1), 2.0) - position[:, 0]
     ).max()
-    return Encounter(times, np.zeros_like(position), position, poses[:, :3, :3], length * RATIOS)
+    return Scenario(times, np.zeros_like(position), position, poses[:, :3, :3], length * RATIOS)
 
 
-def chased(flight: Encounter) -> Encounter:
+def chased(flight: Scenario) -> Scenario:
     """The camera flies the target's path, smoothed and a second late, at the same mean distance."""
     path = gaussian_filter1d(flight.position, 15, axis=0, mode="nearest")
     late = path[(np.arange(len(path)) - 30).clip(0)]
     return replace(flight, camera=gaussian_filter1d(late, 5, axis=0, mode="nearest") - late.mean(0))
 
 
-def circled(length: float) -> Encounter:
+def circled(length: float) -> Scenario:
     """A hover, seen from a circle of twelve lengths that takes ten seconds."""
     angle = 2 * np.pi * TIMES / 10
     camera = 12 * length * np.c_[np.cos(angle), np.sin(angle), np.full_like(angle, 0.1)]
-    return Encounter(
+    return Scenario(
         TIMES, camera, np.zeros_like(camera), np.tile(np.eye(3), (len(TIMES), 1, 1)), length * RATIOS
     )
 
 
-def trials_of(encounters: list[Encounter], errors: DetectorErrors, seed: int) -> Trials:
-    lengths = np.array([each.sides[0] for each in encounters])
-    return Trials.of(detect(encounters, errors, seed), padded([each.depth for each in encounters]), lengths)
+def trials_of(scenarios: list[Scenario], errors: DetectorErrors, seed: int) -> Trials:
+    lengths = np.array([each.sides[0] for each in scenarios])
+    return Trials.of(detect(scenarios, errors, seed), padded([each.depth for each in scenarios]), lengths)
 
 
 def estimators(names: list[str], motion: str, fit_to: Trials) -> list[Estimator]:
@@ -120,11 +127,11 @@ def flights(folder: Path, names: list[str], seeds: int) -> None:
     }
     rivals = estimators(names, "multicopter", trials_of(still + cameras["chasing"], ERRORS["1 px noise"], 0))
     print_row("camera", "detections", *names, f"{names[-1]} within 2σ")
-    for camera, encounters in cameras.items():
+    for camera, scenarios in cameras.items():
         for kind, errors in ERRORS.items():
             # The seeds' draws run as one batch.
-            trials = trials_of(encounters * seeds, errors, 0)
-            draws = np.repeat(np.eye(seeds, dtype=bool), len(encounters), axis=1)
+            trials = trials_of(scenarios * seeds, errors, 0)
+            draws = np.repeat(np.eye(seeds, dtype=bool), len(scenarios), axis=1)
             scores = [trials.scores(estimator, draws) for estimator in rivals]
             cells = (f"{score[:, 0].mean():.3f} ± {score[:, 0].std():.3f}" for score in scores)
             print_row(camera, kind, *cells, f"{scores[-1][:, 1].mean():.0%}")
@@ -137,6 +144,15 @@ def outmanoeuvres(times: np.ndarray, camera: np.ndarray, target: np.ndarray) -> 
         and not observability(times, target, camera, "generic", order, PATH_TOLERANCE)
         for order in (0, 1)
     )
+
+
+def read_drive(root: Path, folder: str, name: str) -> tuple[Camera, Cuboids, np.ndarray]:
+    """A drive's labels or results, without images: the camera, the rows, and world_from_camera of each."""
+    calibration, objects = Calibration(root / "calib" / name), read_objects(root / folder / name, True)
+    cuboids, usable = cuboids_of(calibration, objects)
+    cuboids.t[:] = objects.frames / FPS
+    poses = world_from_imu(root / "oxts" / name) @ invert(calibration.camera_from_imu())
+    return calibration.camera, cuboids[usable], poses[objects.frames[usable].astype(int)]
 
 
 def kitti(folder: Path, names: list[str]) -> None:

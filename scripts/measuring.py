@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from bbtrain.runtime.io.yaml_file import read_yaml, write_yaml
+from bbtrain.formats.text_file import read_yaml, write_yaml
 
 BBTRAIN = "from bbtrain.commands.main import main; main()"
 YOLO_SHAPE = 384, 640

@@ -8,10 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from bbtrain.formats.own_tables import read_cuboids, read_tracks
 from bbtrain.reports.plots import new_figure
-from bbtrain.runtime.io.cuboid_table import read_cuboids
 from bbtrain.runtime.io.output import atomic_file
-from bbtrain.runtime.io.track_table import read_tracks
 
 
 def plot(labels_file: Path, picture: Path, folders: list[Path]) -> None:

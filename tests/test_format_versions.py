@@ -14,8 +14,8 @@ from bbtrain.datasets.dataset import Dataset
 from bbtrain.detectors.model import load_model
 from bbtrain.evaluation.detection import score_detections
 from bbtrain.filters.registry import build_estimator
+from bbtrain.formats.own_tables import read_tracks
 from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS, ObjectClass
-from bbtrain.runtime.io.track_table import read_tracks
 
 CLASSES = {ObjectClass("Car", 1, "generic"), ObjectClass("drone", 4, "multicopter")}
 

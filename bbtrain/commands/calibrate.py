@@ -9,6 +9,8 @@ from omegaconf import DictConfig
 from bbtrain.commands.closing import announce
 from bbtrain.formats.calibrations import read_camera
 from bbtrain.formats.pose_logs.reader import read_trajectory
+from bbtrain.formats.staging import staged_folder
+from bbtrain.formats.text_file import write_yaml
 from bbtrain.labelling.board import Board, board_poses
 from bbtrain.labelling.footage import camera_for, open_timed_frames
 from bbtrain.labelling.gaps import trusted_body
@@ -16,8 +18,7 @@ from bbtrain.labelling.hand_eye import calibrate
 from bbtrain.reports.calibration import calibration_page
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.trajectory import Trajectory
-from bbtrain.runtime.io.output import staged_folder
-from bbtrain.runtime.io.yaml_file import numbers_in, write_yaml
+from bbtrain.runtime.io.yaml_file import numbers_in
 
 log = logging.getLogger(__name__)
 

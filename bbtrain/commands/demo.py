@@ -15,8 +15,8 @@ from bbtrain.commands.shell.request import Request
 from bbtrain.commands.shell.single import run_single
 from bbtrain.datasets.dataset import Dataset, Sequence
 from bbtrain.evaluation.tracking import SETTLING_SECONDS, STARTS, TrackedObject, score_tracking
+from bbtrain.formats.frames import background_files
 from bbtrain.reports.demo import DemoFlight, DemoStep, demo_page
-from bbtrain.runtime.io.frames import background_files
 from bbtrain.runtime.io.output import claimed_folder
 from bbtrain.runtime.tracking.bundle import load_bundle
 from bbtrain.training.supervisor import RESUME_FILE

@@ -13,12 +13,12 @@ from bbtrain.commands.model_keys import engine_from
 from bbtrain.filters.registry import build_estimator
 from bbtrain.formats.calibrations import read_camera
 from bbtrain.formats.coco_export import ANNOTATIONS, IMAGES, LABELS, CocoExport
+from bbtrain.formats.frames import open_frames
+from bbtrain.formats.staging import staged_folder
 from bbtrain.inference.source import detect_photographs, detect_sequence
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.cuboid import ObjectClass
 from bbtrain.runtime.io.cuboid_table import CuboidWriter
-from bbtrain.runtime.io.frames import open_frames
-from bbtrain.runtime.io.output import staged_folder
 
 TABLE = "detections.csv"
 

@@ -9,11 +9,11 @@ from bbtrain.commands.camera_keys import camera_path_from
 from bbtrain.commands.closing import announce
 from bbtrain.commands.estimator_keys import estimator_factory
 from bbtrain.formats.calibrations import read_camera
+from bbtrain.formats.own_tables import write_tracks
+from bbtrain.formats.staging import staged_folder
 from bbtrain.inference.tables import Guess, estimate_tracks, read_detections
 from bbtrain.reports.tracks import tracks_page
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.output import staged_folder
-from bbtrain.runtime.io.track_table import write_tracks
 from bbtrain.runtime.tracking.engine import check_range
 
 

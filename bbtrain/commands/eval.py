@@ -13,8 +13,8 @@ from bbtrain.datasets.dataset import Dataset
 from bbtrain.evaluation.detection import score_detections
 from bbtrain.evaluation.report import METRICS, PAGE, headline, write_report
 from bbtrain.evaluation.tracking import score_tracking
+from bbtrain.formats.staging import staged_folder
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.output import staged_folder
 from bbtrain.runtime.tracking.bundle import is_bundle
 from bbtrain.runtime.tracking.engine import Engine
 from bbtrain.runtime.tracking.tracker import TrackerSettings

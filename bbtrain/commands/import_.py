@@ -16,8 +16,8 @@ from bbtrain.datasets.importers.video import VideoSettings, open_video
 from bbtrain.datasets.importers.yolo import open_yolo
 from bbtrain.datasets.importers.yolo_pose import open_yolo_pose
 from bbtrain.formats.calibrations import read_camera
+from bbtrain.formats.staging import staged_folder
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.output import staged_folder
 
 
 def run(config: DictConfig) -> None:

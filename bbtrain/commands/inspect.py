@@ -11,9 +11,9 @@ from omegaconf import DictConfig
 
 from bbtrain.commands.closing import announce
 from bbtrain.datasets.inspection import Contents, inspect_path
-from bbtrain.runtime.io.camera_info import write_camera_info
-from bbtrain.runtime.io.output import staged_folder
-from bbtrain.runtime.io.tum import write_tum
+from bbtrain.formats.calibrations import write_camera_info
+from bbtrain.formats.pose_logs.reader import write_tum
+from bbtrain.formats.staging import staged_folder
 
 
 def run(config: DictConfig) -> None:

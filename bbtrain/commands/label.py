@@ -5,9 +5,9 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from bbtrain.commands.closing import announce
+from bbtrain.formats.staging import staged_folder
 from bbtrain.labelling.label import AUDIT_PAGE, label_recordings
 from bbtrain.reports.audit import summary
-from bbtrain.runtime.io.output import staged_folder
 
 
 def run(config: DictConfig) -> None:

@@ -11,7 +11,7 @@ from bbtrain.evaluation.paper.cases import paper_cases
 from bbtrain.evaluation.paper.page import reproduction_page
 from bbtrain.evaluation.paper.trials import run_case
 from bbtrain.filters.registry import ESTIMATORS
-from bbtrain.runtime.io.output import staged_folder
+from bbtrain.formats.staging import staged_folder
 from bbtrain.runtime.tracking.engine import check_range
 
 

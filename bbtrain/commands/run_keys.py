@@ -10,8 +10,8 @@ from bbtrain.commands.shell.jobs import sweep_group
 from bbtrain.datasets.augment import Augmentation
 from bbtrain.datasets.corpus import Corpus
 from bbtrain.datasets.dataset import Dataset
+from bbtrain.formats.frames import background_files
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.frames import background_files
 from bbtrain.training.run import Hardware, Run
 from bbtrain.training.supervisor import Budget
 

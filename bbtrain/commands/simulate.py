@@ -6,7 +6,7 @@ from typing import Any, cast
 from omegaconf import DictConfig, OmegaConf
 
 from bbtrain.commands.closing import announce
-from bbtrain.runtime.io.output import staged_folder
+from bbtrain.formats.staging import staged_folder
 from bbtrain.simulation.preview import PREVIEW, write_preview
 from bbtrain.simulation.scene import Scene
 from bbtrain.simulation.simulate import simulate

@@ -5,8 +5,8 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from bbtrain.commands.closing import announce
+from bbtrain.formats.staging import staged_folder
 from bbtrain.reports.sweep import SweepSummary
-from bbtrain.runtime.io.output import staged_folder
 
 
 def run(config: DictConfig) -> None:

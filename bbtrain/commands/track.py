@@ -8,8 +8,9 @@ from omegaconf import DictConfig
 from bbtrain.commands.camera_keys import camera_path_from
 from bbtrain.commands.closing import announce
 from bbtrain.formats.calibrations import read_camera
-from bbtrain.runtime.job import open_source, track_source
+from bbtrain.formats.table import open_table
 from bbtrain.runtime.tracking.bundle import load_bundle
+from bbtrain.runtime.tracking.pipeline import open_source, track_source
 from bbtrain.runtime.tracking.tracker import Tracker, TrackerSettings
 
 
@@ -20,7 +21,8 @@ def run(config: DictConfig) -> None:
         load_bundle(config.model, config.device).at_image_size(config.image_size), camera, settings
     )
     path = camera_path_from(config)
-    frames = open_source(config.source, camera, config.timestamps, config.fps)
+    timestamps = None if config.timestamps is None else open_table(config.timestamps)
+    frames = open_source(config.source, camera, timestamps, config.fps)
     outcome = track_source(tracker, frames, path, Path(config.out), config.overlay)
     print(outcome)
     announce(outcome.wrote)

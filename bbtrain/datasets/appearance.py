@@ -7,8 +7,9 @@ import cv2
 import numpy as np
 
 from bbtrain.datasets.augment import Augmentation
+from bbtrain.formats.frames import background_files
 from bbtrain.runtime.geometry.cuboid import apparent_size
-from bbtrain.runtime.io.frames import background_files, read_image
+from bbtrain.runtime.io.frames import read_image
 
 _listed = lru_cache(maxsize=4)(background_files)
 

@@ -2,25 +2,50 @@
 
 import hashlib
 import unicodedata
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 
-from bbtrain.formats.box_table import BOX, Boxes, read_boxes
+from bbtrain.formats.columns import read_records
+from bbtrain.formats.own_tables import BOX, Boxes, read_boxes, read_cuboids
+from bbtrain.formats.text_file import read_yaml
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import ObjectClass
 from bbtrain.runtime.geometry.rigid import pose_from
-from bbtrain.runtime.io.camera_info import read_camera_info
-from bbtrain.runtime.io.columns import Columns
-from bbtrain.runtime.io.cuboid_table import POSITION, QUATERNION, Cuboids, read_cuboids
+from bbtrain.runtime.io.camera_info import camera_from_info
+from bbtrain.runtime.io.columns import EXACT, PIXELS
+from bbtrain.runtime.io.cuboid_table import POSITION, QUATERNION, Cuboids
 from bbtrain.runtime.io.frames import read_image
-from bbtrain.runtime.io.yaml_file import check_version, numbers_in, read_yaml
+from bbtrain.runtime.io.records import Records, Stored, Text
+from bbtrain.runtime.io.yaml_file import check_version, numbers_in
 
 VERSION = 1
 INDEX = "dataset.yaml"
+
+
+@dataclass(eq=False)
+class FrameRows(Records):
+    """frames.csv. The pose is world_from_camera."""
+
+    image: Text
+    t: Annotated[np.ndarray, Stored(EXACT)]
+    position: Annotated[np.ndarray, Stored("%.9f", POSITION, (3,))]
+    quaternion: Annotated[np.ndarray, Stored("%.9f", QUATERNION, (4,))]
+
+
+@dataclass(eq=False)
+class Regions(Records):
+    """ignore.csv: rectangles that are neither object nor background."""
+
+    image: Text
+    box: Annotated[np.ndarray, Stored(PIXELS, BOX, (4,))]
+
+
+PerImage = TypeVar("PerImage", Cuboids, Boxes, Regions)
 
 
 def stays_inside(name: str) -> bool:
@@ -41,19 +66,20 @@ class Sequence:
 
     @cached_property
     def camera(self) -> Camera:
-        return read_camera_info(self.folder / "camera.yaml")
+        path = self.folder / "camera.yaml"
+        return camera_from_info(read_yaml(path), path)
 
     @property
     def images(self) -> np.ndarray:
-        return self._frames[0]
+        return self._frames.image
 
     @property
     def times(self) -> np.ndarray:
-        return self._frames[1]
+        return self._frames.t
 
-    @property
+    @cached_property
     def world_from_camera(self) -> np.ndarray:
-        return self._frames[2]
+        return pose_from(self._frames.position, self._frames.quaternion)
 
     @property
     def labels(self) -> Cuboids:
@@ -76,7 +102,7 @@ class Sequence:
     @property
     def ignore_boxes(self) -> np.ndarray:
         """[K, 4] left, top, right, bottom, sorted by frame."""
-        return self._ignored[0]
+        return self._ignored[0].box
 
     def labels_in(self, frame: int) -> Cuboids:
         return self.labels[slice(*np.searchsorted(self.label_frames, [frame, frame + 1]))]
@@ -85,8 +111,7 @@ class Sequence:
         return self.boxes[slice(*np.searchsorted(self.box_frames, [frame, frame + 1]))]
 
     def ignore_in(self, frame: int) -> np.ndarray:
-        boxes, frames = self._ignored
-        return boxes[slice(*np.searchsorted(frames, [frame, frame + 1]))]
+        return self.ignore_boxes[slice(*np.searchsorted(self._ignored[1], [frame, frame + 1]))]
 
     def image_path(self, frame: int) -> Path:
         name = str(self.images[frame])
@@ -105,69 +130,52 @@ class Sequence:
         return image
 
     @cached_property
-    def _frames(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        numbers = ("t", *POSITION, *QUATERNION)
-        table = Columns(self.folder / "frames.csv", numbers=numbers, texts=("image",), required=("image",))
-        images, quaternions = table.text("image"), table.numbers(*QUATERNION)
-        table.refuse(images == "", "the image has no name: give it, or remove the row")
-        repeated = np.ones(len(images), dtype=bool)
-        repeated[np.unique(images, return_index=True)[1]] = False
+    def _frames(self) -> FrameRows:
+        frames, table = read_records(self.folder / "frames.csv", FrameRows, required=("image",))
+        table.refuse(frames.image == "", "the image has no name: give it, or remove the row")
+        repeated = np.ones(len(frames), dtype=bool)
+        repeated[np.unique(frames.image, return_index=True)[1]] = False
         table.refuse(repeated, "this image is listed twice: remove one row")
-        table.refuse(np.isinf(table.numbers(*numbers)), "a number is infinite: correct it or leave it empty")
-        wrong_length = abs(np.linalg.norm(quaternions, axis=1) - 1) > 0.1
+        numbers = np.column_stack([frames.t, frames.position, frames.quaternion])
+        table.refuse(np.isinf(numbers), "a number is infinite: correct it or leave it empty")
+        wrong_length = abs(np.linalg.norm(frames.quaternion, axis=1) - 1) > 0.1
         table.refuse(wrong_length, "qx, qy, qz, qw is no unit quaternion: leave an unknown pose empty")
-        return images, table.number("t"), pose_from(table.numbers(*POSITION), quaternions)
+        return frames
 
     @cached_property
     def _labels(self) -> tuple[Cuboids, np.ndarray]:
         path = self.folder / "labels.csv"
-        labels = read_cuboids(path, required=("image", "class"))
-        self._check_classes(labels.classes, path)
-        frames = self._frames_of(labels.image, path)
+        labels, frames = self._by_frame(read_cuboids(path, required=("image", "class")), path)
         labels.t = np.where(np.isnan(labels.t), self.times[frames], labels.t)
-        if (np.diff(frames) < 0).any():
-            order = np.argsort(frames, kind="stable")
-            labels, frames = labels[order], frames[order]
         return labels, frames
 
     @cached_property
     def _boxes(self) -> tuple[Boxes, np.ndarray]:
         path = self.folder / "boxes.csv"
-        if not path.exists():
-            return Boxes.empty(), np.empty(0, dtype=np.int64)
-        boxes = read_boxes(path)
-        self._check_classes(boxes.classes, path)
-        frames = self._frames_of(boxes.image, path)
-        order = np.argsort(frames, kind="stable")
-        return boxes[order], frames[order]
+        return self._by_frame(read_boxes(path) if path.exists() else Boxes.empty(), path)
 
     @cached_property
-    def _ignored(self) -> tuple[np.ndarray, np.ndarray]:
-        path = self.folder / "ignore.csv"
-        if not path.exists():
-            return np.empty((0, 4)), np.empty(0, dtype=np.int64)
-        table = Columns(path, numbers=BOX, texts=("image",), required=("image", *BOX))
-        boxes, frames = table.numbers(*BOX), self._frames_of(table.text("image"), path)
-        table.refuse(~(boxes[:, :2] <= boxes[:, 2:]), "a region needs left <= right and top <= bottom")
+    def _ignored(self) -> tuple[Regions, np.ndarray]:
+        path, regions = self.folder / "ignore.csv", Regions.empty()
+        if path.exists():
+            regions, table = read_records(path, Regions, required=("image", *BOX))
+            ordered = regions.box[:, :2] <= regions.box[:, 2:]
+            table.refuse(~ordered, "a region needs left <= right and top <= bottom")
+        return self._by_frame(regions, path)
+
+    def _by_frame(self, rows: PerImage, path: Path) -> tuple[PerImage, np.ndarray]:
+        """The rows sorted by frame, and the frame of each."""
+        if unknown := set(map(str, np.unique(getattr(rows, "classes", [])))) - set(self._class_names):
+            raise InputError(f"{path}: the class {min(unknown)!r} is not in {INDEX}: add it, or correct it")
+        index = {name: frame for frame, name in enumerate(self.images.tolist())} if len(rows) else {}
+        try:
+            frames = np.array([index[name] for name in rows.image.tolist()], dtype=np.int64)
+        except KeyError as name:
+            raise InputError(
+                f"{path}: the image {name} is not in frames.csv: add it there, or remove its rows"
+            ) from None
         order = np.argsort(frames, kind="stable")
-        return boxes[order], frames[order]
-
-    def _check_classes(self, names: np.ndarray, path: Path) -> None:
-        if len(unknown := np.setdiff1d(names, self._class_names)):
-            raise InputError(
-                f"{path}: the class {str(unknown[0])!r} is not in {INDEX}: add it, or correct it"
-            )
-
-    def _frames_of(self, names: np.ndarray, path: Path) -> np.ndarray:
-        order = np.argsort(self.images)
-        listed = self.images[order]
-        places = np.searchsorted(listed, names)
-        if (absent := np.append(listed, "/")[places] != names).any():
-            name = str(names[absent.argmax()])
-            raise InputError(
-                f"{path}: the image {name!r} is not in frames.csv: add it there, or remove its rows"
-            )
-        return order[places]
+        return rows[order], frames[order]
 
 
 class Dataset:

@@ -10,16 +10,16 @@ import numpy as np
 from bbtrain.datasets.dataset import INDEX, Dataset
 from bbtrain.formats.bag_frames import IMAGE_TYPES
 from bbtrain.formats.bags import cameras_in, is_bag, open_bag
-from bbtrain.formats.calibrations import looks_like_calibration, read_cameras
+from bbtrain.formats.calibrations import looks_like_calibration, read_cameras, read_mount
+from bbtrain.formats.frames import open_frames
 from bbtrain.formats.pose_logs import bag
 from bbtrain.formats.pose_logs.reader import read_format_and_bodies, with_samples
+from bbtrain.formats.text_file import is_text, read_text
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.rigid import pose_to_mapping
 from bbtrain.runtime.geometry.trajectory import Trajectory
-from bbtrain.runtime.io.camera_path import read_mount
-from bbtrain.runtime.io.frames import image_files, open_frames
-from bbtrain.runtime.io.text_file import is_text, read_text
+from bbtrain.runtime.io.frames import image_files
 from bbtrain.runtime.io.yaml_file import MAX_CHARACTERS
 
 

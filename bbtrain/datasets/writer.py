@@ -1,4 +1,4 @@
-"""Writes a dataset frame by frame, holding few of them in memory."""
+"""Writes a dataset frame by frame."""
 
 import shutil
 from collections.abc import Iterator
@@ -9,32 +9,28 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from bbtrain.datasets.dataset import INDEX, VERSION, stays_inside
-from bbtrain.formats.box_table import BOX, Boxes, BoxWriter
+from bbtrain.datasets.dataset import INDEX, VERSION, FrameRows, Regions, stays_inside
+from bbtrain.formats.calibrations import write_camera_info
+from bbtrain.formats.own_tables import Boxes
+from bbtrain.formats.text_file import write_yaml
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import ObjectClass
 from bbtrain.runtime.geometry.rigid import quaternion_of
-from bbtrain.runtime.io.camera_info import write_camera_info
-from bbtrain.runtime.io.columns import EXACT, PIXELS, TEXT, ColumnWriter, split_columns
-from bbtrain.runtime.io.cuboid_table import POSITION, QUATERNION, Cuboids, CuboidWriter
-from bbtrain.runtime.io.yaml_file import write_yaml
+from bbtrain.runtime.io.cuboid_table import Cuboids
+from bbtrain.runtime.io.records import Records, RecordWriter
 
 JPEG_QUALITY = 95
-_FRAMES_AT_ONCE = 256
 
 
 class SequenceWriter:
     def __init__(self, folder: Path, files: ExitStack) -> None:
         self.folder = folder
-        self.frame_count = self.label_count = 0
+        self.frame_count = 0
         self._files = files
-        formats = {"image": TEXT, "t": EXACT, **dict.fromkeys(POSITION + QUATERNION, "%.9f")}
-        self._frames = files.enter_context(ColumnWriter(folder / "frames.csv", formats))
-        self._labels = files.enter_context(CuboidWriter(folder / "labels.csv", with_sigma=False))
-        self._ignore: ColumnWriter | None = None
-        self._boxes: BoxWriter | None = None
-        self._waiting: list[tuple[str, float, np.ndarray, Cuboids, np.ndarray, Boxes | None]] = []
+        self._tables: dict[str, RecordWriter] = {}
+        self._write("frames.csv", FrameRows.empty())
+        self._write("labels.csv", Cuboids.empty())
 
     def add_frame(
         self,
@@ -48,40 +44,25 @@ class SequenceWriter:
     ) -> None:
         """Store pixels, a copy of a file, or encoded bytes. Labels and boxes take the frame's name."""
         self._store(image_name := image_name.strip(), image)
-        labels = Cuboids.empty() if labels is None else labels
         pose = np.full((4, 4), np.nan) if world_from_camera is None else world_from_camera
-        regions = np.reshape([] if ignore is None else ignore, (-1, 4))
-        self._waiting.append((image_name, np.nan if t is None else float(t), pose, labels, regions, boxes))
+        frame = FrameRows.filled(
+            1, image=image_name, t=t, position=pose[:3, 3], quaternion=quaternion_of(pose)
+        )
+        self._write("frames.csv", frame)
+        if labels:
+            repeated = frame[[0] * len(labels)]
+            self._write("labels.csv", replace(labels, image=repeated.image, t=repeated.t))
+        if len(regions := np.reshape([] if ignore is None else ignore, (-1, 4))):
+            self._write("ignore.csv", Regions.filled(len(regions), image=image_name, box=regions))
+        if boxes:
+            self._write("boxes.csv", replace(boxes, image=frame.image.repeat(len(boxes))))
         self.frame_count += 1
-        self.label_count += len(labels)
-        if len(self._waiting) == _FRAMES_AT_ONCE:
-            self.flush()
 
-    def flush(self) -> None:
-        if not self._waiting:
-            return
-        *columns, labels, regions, boxes = zip(*self._waiting, strict=True)
-        names, times, poses = map(np.array, columns)
-        self._waiting = []
-        pose_columns = split_columns(
-            POSITION + QUATERNION, np.hstack([poses[:, :3, 3], quaternion_of(poses)])
-        )
-        self._frames.write_columns({"image": names, "t": times, **pose_columns})
-        counts = [len(part) for part in labels]
-        self._labels.write(
-            replace(Cuboids.concatenate(labels), image=names.repeat(counts), t=times.repeat(counts))
-        )
-        if any(counts := [len(part) for part in regions]):
-            if self._ignore is None:
-                formats = {"image": TEXT, **dict.fromkeys(BOX, PIXELS)}
-                self._ignore = self._files.enter_context(ColumnWriter(self.folder / "ignore.csv", formats))
-            self._ignore.write_columns(
-                {"image": names.repeat(counts), **split_columns(BOX, np.vstack(regions))}
-            )
-        if any(counts := [len(part or ()) for part in boxes]):
-            if self._boxes is None:
-                self._boxes = self._files.enter_context(BoxWriter(self.folder / "boxes.csv"))
-            self._boxes.write(replace(Boxes.concatenate(filter(None, boxes)), image=names.repeat(counts)))
+    def _write(self, table: str, rows: Records) -> None:
+        if table not in self._tables:
+            writer = RecordWriter(self.folder / table, type(rows), without=("sigma",))
+            self._tables[table] = self._files.enter_context(writer)
+        self._tables[table].write(rows)
 
     def _store(self, name: str, image: np.ndarray | Path | bytes) -> None:
         path = self.folder / "images" / name
@@ -125,7 +106,6 @@ class DatasetWriter:
         with ExitStack() as files:
             sequence = SequenceWriter(folder, files)
             yield sequence
-            sequence.flush()
         if sequence.frame_count:
             self.splits.setdefault(split, []).append(name)
         else:

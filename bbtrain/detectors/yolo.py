@@ -29,9 +29,9 @@ from bbtrain.detectors.finder import (
     ignored_cells,
     visible_boxes,
 )
+from bbtrain.formats.text_file import read_yaml
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.cuboid import ObjectClass
-from bbtrain.runtime.io.yaml_file import read_yaml
 
 
 @contextmanager

@@ -14,13 +14,5 @@ def nide(depth: ArrayLike, true_depth: ArrayLike, counted: ArrayLike = True) -> 
 
 
 def nees(error: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """eᵀ P⁻¹ e / n for errors [..., n]: about 1 on average if the covariance is honest."""
+    """eᵀ P⁻¹ e / n for errors [..., n]: about 1 on average if the covariance is right."""
     return (error * np.linalg.solve(covariance, error[..., None])[..., 0]).mean(-1)
-
-
-def coverage(
-    depth: ArrayLike, depth_sigma: ArrayLike, true_depth: ArrayLike, counted: ArrayLike = True
-) -> float:
-    """The share of frames whose true depth is within two standard deviations of the estimate."""
-    within = np.abs(np.asarray(depth) - np.asarray(true_depth)) <= 2 * np.asarray(depth_sigma)
-    return float(within.mean(where=np.asarray(counted)))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, ClassVar
+from typing import Annotated, Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -11,13 +11,14 @@ from scipy.spatial.transform import Rotation
 from bbtrain.datasets.dataset import Sequence
 from bbtrain.detectors.detector import Detector
 from bbtrain.evaluation.matching import box_fits, can_be_found, is_ignored, label_overlaps
-from bbtrain.formats.box_table import Boxes
+from bbtrain.formats.own_tables import Boxes
 from bbtrain.inference.engine import torch_engine
 from bbtrain.inference.photographs import detect
 from bbtrain.reports.cases import case_picture
 from bbtrain.runtime.geometry.cuboid import apparent_size, equal_orders, flat_cuboids
+from bbtrain.runtime.io.columns import PIXELS
 from bbtrain.runtime.io.cuboid_table import Cuboids
-from bbtrain.runtime.io.records import Records
+from bbtrain.runtime.io.records import Flag, Number, Records, Stored, Text, Whole
 from bbtrain.runtime.tracking.detections import camera_for
 from bbtrain.runtime.tracking.engine import Engine
 
@@ -26,33 +27,27 @@ SIZE_EDGES = (0, 12, 24, 48, 96, 192, np.inf)
 CLEAR_SIZE = 24
 ERRORS = ("corner_error", "attitude_error_deg", "thrust_error_deg", "normalised_depth_error")
 
+PerCoordinate = Annotated[np.ndarray, Stored(PIXELS, shape=(8, 2))]
+
 
 @dataclass(eq=False)
 class Cases(Records):
     """A row for each labelled object and each false detection. What cannot be measured is NaN."""
 
-    frame: np.ndarray  # An index into DetectionScores.frames.
-    classes: np.ndarray
-    labelled: np.ndarray
-    boxed: np.ndarray  # Labelled by a box alone, so it can be found but not measured.
-    detected: np.ndarray
-    score: np.ndarray
-    size: np.ndarray  # Apparent, in pixels.
-    true_corners: np.ndarray
-    corners: np.ndarray
-    corner_error: np.ndarray
-    attitude_error_deg: np.ndarray
-    thrust_error_deg: np.ndarray
-    normalised_depth_error: np.ndarray
-    sigmas_off: np.ndarray  # Each coordinate's error over its predicted standard deviation.
-
-    BLANK: ClassVar[dict[str, Any]] = {
-        "frame": np.int64(0),
-        "classes": "",
-        **dict.fromkeys(("labelled", "boxed", "detected"), False),
-        **dict.fromkeys(("score", "size", *ERRORS), np.nan),
-        **dict.fromkeys(("true_corners", "corners", "sigmas_off"), np.full((8, 2), np.nan)),
-    }
+    frame: Whole  # An index into DetectionScores.frames.
+    classes: Text
+    labelled: Flag
+    boxed: Flag  # Labelled by a box alone, so it can be found but not measured.
+    detected: Flag
+    score: Number
+    size: Number  # Apparent, in pixels.
+    true_corners: PerCoordinate
+    corners: PerCoordinate
+    corner_error: Number
+    attitude_error_deg: Number
+    thrust_error_deg: Number
+    normalised_depth_error: Number
+    sigmas_off: PerCoordinate  # The error over its predicted standard deviation.
 
     def above(self, min_score: float) -> "Cases":
         """As if the weaker detections had not been made."""
@@ -109,7 +104,7 @@ class DetectionScores:
         ]
 
     def worst_pictures(self, count: int = 8) -> dict[str, list[tuple[np.ndarray, str]]]:
-        """The largest corner errors, the largest objects missed, and the surest false detections."""
+        """The largest corner errors, the largest objects missed, and the highest-scoring false detections."""
         cases = self.cases
         rankings = {
             "Largest corner errors": cases.corner_error,
@@ -134,11 +129,11 @@ class DetectionScores:
     def _picture(self, row: int) -> tuple[np.ndarray, str]:
         cases = self.cases
         sequence, frame = self.frames[cases.frame[row]]
-        verdict = f"error {cases.corner_error[row]:.1%}" if cases.labelled[row] else "false"
-        verdict = "found" if cases.boxed[row] else verdict
-        verdict = f"{verdict}, score {cases.score[row]:.2f}" if cases.detected[row] else "missed"
+        result = f"error {cases.corner_error[row]:.1%}" if cases.labelled[row] else "false"
+        result = "found" if cases.boxed[row] else result
+        result = f"{result}, score {cases.score[row]:.2f}" if cases.detected[row] else "missed"
         place = f"{sequence.name}, {sequence.images[frame]}"
-        caption = f"{cases.classes[row]}, {cases.size[row]:.0f} px: {verdict} ({place})"
+        caption = f"{cases.classes[row]}, {cases.size[row]:.0f} px: {result} ({place})"
         return case_picture(sequence.read_image(frame), cases.true_corners[row], cases.corners[row]), caption
 
 
@@ -146,7 +141,7 @@ def score_detections(
     detector: Detector | Engine,
     frames: Iterable[tuple[Sequence, int]],
     min_score: float | None = None,
-    hasty: bool = False,
+    tta: bool = True,
 ) -> DetectionScores:
     """Detect in each frame on its own. Labels of classes that the detector does not have are left out."""
     engine = detector if isinstance(detector, Engine) else torch_engine(detector)
@@ -155,7 +150,7 @@ def score_detections(
     parts = []
     for sequence, frame in frames:
         image = sequence.read_image(frame)
-        found = detect(engine, image, camera_for(sequence.camera, image), min_score, hasty)
+        found = detect(engine, image, camera_for(sequence.camera, image), min_score, tta)
         labels, ignore, boxes = sequence.labels_in(frame), sequence.ignore_in(frame), sequence.boxes_in(frame)
         cases = compare(labels, found, ignore, symmetries, image.shape, boxes)
         cases.frame[:] = len(seen)
@@ -172,7 +167,7 @@ def compare(
     frame_shape: tuple[int, ...],
     boxes: Boxes | None = None,
 ) -> Cases:
-    """Match one frame's detections, surest first, to the labels that they overlap most, or else to a box."""
+    """Match one frame's detections, best first, to the labels that they overlap most, or else to a box."""
     labels = labels[np.isin(labels.classes, list(symmetries)) & can_be_found(labels.corners)]
     overlaps = label_overlaps(labels.corners, found.corners, frame_shape)
     overlaps *= labels.classes[:, None] == found.classes

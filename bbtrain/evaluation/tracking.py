@@ -1,15 +1,17 @@
-"""Depth and identity over whole sequences, through the loop that a bundle runs.
+"""Depth and identity over whole sequences, through the tracker that a bundle runs.
 
-The networks run once per sequence. Each track's measurements then go through the estimator again from half
-and from twice its object's true length, and through `fixed_size` likewise.
+The tracker runs twice: with each track starting from half, and from twice, its object's true length. It is
+run again and not replayed, because the filter aims the crops and is rolled back at occlusions.
+Only the baseline, `fixed_size`, is replayed over the same detections.
 """
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from tqdm import tqdm
 
 from bbtrain.datasets.dataset import Sequence
@@ -17,11 +19,12 @@ from bbtrain.evaluation.depth import nide
 from bbtrain.evaluation.detection import mean_or_none
 from bbtrain.evaluation.matching import box_fits, can_be_found, is_ignored, label_overlaps
 from bbtrain.filters.registry import build_estimator
-from bbtrain.inference.engine import as_graph, filter_modules
+from bbtrain.inference.engine import as_measurement
+from bbtrain.inference.replay import run_tracks
 from bbtrain.runtime.io.cuboid_table import Cuboids
-from bbtrain.runtime.record import with_hindsight
 from bbtrain.runtime.tracking.assignment import assign
 from bbtrain.runtime.tracking.engine import Engine, Observation
+from bbtrain.runtime.tracking.results import backfill_confirmed
 from bbtrain.runtime.tracking.tracker import Track, Tracker, TrackerSettings
 
 STARTS = {"half": 0.5, "twice": 2.0}
@@ -31,23 +34,29 @@ SETTLING_SECONDS = 5.0
 
 
 class Step(NamedTuple):
-    """One frame of a track, as the tracker gave it to the estimator."""
+    """One frame of a tracklet: what the estimator was given, and what it answered."""
 
     frame: int
     time: float
     corners: np.ndarray
     observation: Observation
     seen: bool
+    depth: float
+    depth_sigma: float
 
 
 @dataclass
-class Followed:
-    """One of the tracker's tracks."""
+class Tracklet:
+    """One of the tracker's tracks. A labelled object may be covered by several in turn."""
 
     class_name: str
     motion: str
     steps: list[Step] = field(default_factory=list)
     true_length: float | None = None  # Of the object that it was first matched to.
+
+    def depths(self) -> np.ndarray:
+        """Depth and sigma [2, 1, steps]."""
+        return np.array([[[step.depth, step.depth_sigma]] for step in self.steps]).transpose(2, 1, 0)
 
 
 @dataclass
@@ -59,7 +68,9 @@ class TrackedObject:
     class_name: str
     times: list[float] = field(default_factory=list)
     true_depth: list[float] = field(default_factory=list)
-    matches: list[tuple[int, int] | None] = field(default_factory=list)  # The tracker's track, and its step.
+    matches: list[tuple[int, int] | None] = field(
+        default_factory=list
+    )  # A tracklet's identity, and its step.
     # By estimator, [starts, frames]; NaN where the object was missed.
     depth: dict[str, np.ndarray] = field(default_factory=dict)
     depth_sigma: dict[str, np.ndarray] = field(default_factory=dict)
@@ -68,9 +79,9 @@ class TrackedObject:
     def identities(self) -> list[int]:
         return [match[0] for match in self.matches if match is not None]
 
-    def take(self, estimator: str, results: Mapping[int, np.ndarray]) -> None:
-        """Pick this object's depths from those of the tracker's tracks, each [2, starts, steps]."""
-        missed = np.full((2, len(STARTS)), np.nan)
+    def take(self, estimator: str, results: Mapping[int, np.ndarray], starts: int = len(STARTS)) -> None:
+        """Pick this object's depths and sigmas from those of the tracklets, each [2, starts, steps]."""
+        missed = np.full((2, starts), np.nan)
         columns = [missed if match is None else results[match[0]][..., match[1]] for match in self.matches]
         self.depth[estimator], self.depth_sigma[estimator] = np.stack(columns, axis=-1)
 
@@ -86,8 +97,8 @@ class TrackedObject:
 class TrackingScores:
     estimators: list[str]
     objects: list[TrackedObject] = field(default_factory=list)
-    # The tracker's tracks that stood for an object, by sequence name and identity.
-    followed: dict[tuple[str, int], Followed] = field(default_factory=dict)
+    # Those that matched an object, by sequence name and identity.
+    tracklets: dict[tuple[str, int], Tracklet] = field(default_factory=dict)
     frames: int = 0
     false_frames: int = 0  # Detections of confirmed tracks that match no label.
 
@@ -114,14 +125,12 @@ class TrackingScores:
 
     def _figures(self, estimator: str, start: int) -> dict[str, float | None]:
         late = np.array([each.nide(estimator, SETTLING_SECONDS)[start] for each in self.objects])
-        sigmas_off = np.concatenate(
-            [
-                np.abs(each.depth[estimator][start] - each.true_depth)
-                / (each.depth_sigma[estimator][start] + 1e-12)
-                for each in self.objects
-            ]
-            or [np.zeros(0)]
+        errors = (
+            np.abs(each.depth[estimator][start] - each.true_depth)
+            / (each.depth_sigma[estimator][start] + 1e-12)
+            for each in self.objects
         )
+        sigmas_off = np.concatenate([np.zeros(0), *errors])
         sigmas_off = sigmas_off[np.isfinite(sigmas_off)]
         return {
             "nide": mean_or_none(np.array([each.nide(estimator)[start] for each in self.objects])),
@@ -145,115 +154,143 @@ def score_tracking(
     frames: slice = slice(None),
     progress: bool = False,
 ) -> TrackingScores:
-    """Track the `frames` of each sequence that `can_be_tracked`. `settings.size` is not used."""
-    settings = settings or TrackerSettings()
-    motions = {kind.motion for kind in engine.classes}
-    modules = filter_modules(build_estimator(BASELINE, motion) for motion in motions)
-    baseline = replace(engine, graphs={name: as_graph(module) for name, module in modules.items()})
-    engines = {str(engine.estimator): engine}
-    engines.setdefault(BASELINE, baseline)
+    """Depths from both `STARTS`. Misses, switches and false detections are those of the run from twice."""
+    sequences = list(sequences)
+    half, twice = (run_tracker(engine, sequences, start, settings, frames, progress) for start in STARTS)
+    for first, second in zip(half.objects, twice.objects, strict=True):
+        for name in twice.estimators:
+            second.depth[name] = np.vstack([first.depth[name], second.depth[name]])
+            second.depth_sigma[name] = np.vstack([first.depth_sigma[name], second.depth_sigma[name]])
+    return twice
+
+
+def run_tracker(
+    engine: Engine,
+    sequences: Iterable[Sequence],
+    start: str = "twice",
+    settings: TrackerSettings | None = None,
+    frames: slice = slice(None),
+    progress: bool = False,
+) -> TrackingScores:
+    """Track the `frames` of each sequence that `can_be_tracked`, from one of `STARTS`.
+
+    Each object's depths have one row, for that start. `settings.size` is not used.
+    """
+    settings, estimator = settings or TrackerSettings(), str(engine.estimator)
     work = [(each, range(len(each))[frames]) for each in sequences if can_be_tracked(each, engine)]
-    scores = TrackingScores(list(engines), frames=sum(len(indices) for _, indices in work))
-    with tqdm(
-        total=scores.frames, desc="Tracking", unit="frame", leave=False, disable=None if progress else True
-    ) as bar:
+    scores = TrackingScores(list(dict.fromkeys([estimator, BASELINE])), frames=sum(len(i) for _, i in work))
+    title, hidden = f"Tracking from {start} the length", None if progress else True
+    with tqdm(desc=title, total=scores.frames, unit="frame", leave=False, disable=hidden) as bar:
         for sequence, indices in work:
-            ledger = _Ledger(engine, sequence)
-            for (frame, shape), tracks in with_hindsight(_run_tracker(engine, sequence, indices, settings)):
-                ledger.enter(frame, shape, [track for track in tracks if track.confirmed])
+            matcher = _Matcher(engine, sequence)
+            tracker = _LabelledTracker(engine, sequence, settings, STARTS[start])
+            for (frame, shape), tracks in backfill_confirmed(tracker.run(indices)):
+                matcher.add_frame(frame, shape, [track for track in tracks if track.confirmed])
                 bar.update()
-            for name, each in engines.items():
-                ledger.estimate(name, each, settings.size_spread)
-            scores.objects += ledger.objects.values()
-            scores.followed |= {(sequence.name, key): track for key, track in ledger.matched().items()}
-            scores.false_frames += ledger.false_frames
+            tracklets = {key: each for key, each in matcher.tracklets.items() if each.true_length}
+            depths = {estimator: {key: each.depths() for key, each in tracklets.items()}}
+            if estimator != BASELINE:
+                depths[BASELINE] = _replay_baseline(tracklets, STARTS[start], settings.size_spread)
+            for labelled, name in product(matcher.objects.values(), depths):
+                labelled.take(name, depths[name], starts=1)
+            scores.objects += matcher.objects.values()
+            scores.tracklets |= {(sequence.name, key): each for key, each in tracklets.items()}
+            scores.false_frames += matcher.false_frames
     return scores
 
 
-def replay(
-    engine: Engine, tracks: list[Followed], guesses: np.ndarray, size_spread: float
-) -> list[np.ndarray]:
-    """Each track's depth and sigma [2, k, steps] from its `guesses` [tracks, k]. All share one motion."""
-    order = sorted(range(len(tracks)), key=lambda index: -len(tracks[index].steps))
-    starts, motion = guesses.shape[1], tracks[0].motion
-    results = [np.empty((2, starts, len(track.steps))) for track in tracks]
-    for step in range(len(tracks[order[0]].steps)):
-        # The longest come first, so the batch shrinks from its end.
-        alive = [index for index in order if step < len(tracks[index].steps)]
-        now = [tracks[index].steps[step] for index in alive for _ in range(starts)]
-        observation = Observation(*map(np.concatenate, zip(*(each.observation for each in now), strict=True)))
-        if step == 0:
-            spread = np.full(len(now), float(size_spread))
-            estimate, state = engine.start(motion, observation, guesses[order].ravel(), spread)
-        else:
-            before = np.repeat([tracks[index].steps[step - 1].time for index in alive], starts)
-            dt = (np.array([each.time for each in now]) - before).clip(min=1e-6)
-            state = tuple(part[: len(now)] for part in state)
-            estimate, state = engine.step(
-                motion, state, observation, dt, np.array([each.seen for each in now])
-            )
-        rows = np.stack([estimate.depth, estimate.depth_sigma]).reshape(2, len(alive), starts)
-        for row, index in enumerate(alive):
-            results[index][..., step] = rows[:, row]
+@torch.inference_mode()
+def _replay_baseline(
+    tracklets: dict[int, Tracklet], factor: float, size_spread: float
+) -> dict[int, np.ndarray]:
+    """Each tracklet's depth and sigma [2, 1, steps], from `factor` times its true length."""
+    results = {}
+    for motion in {each.motion for each in tracklets.values()}:
+        group = {key: each for key, each in tracklets.items() if each.motion == motion}
+        steps = [step for each in group.values() for step in each.steps]
+        rows = np.split(np.arange(len(steps)), np.cumsum([len(each.steps) for each in group.values()])[:-1])
+        observed = [np.concatenate(parts) for parts in zip(*(s.observation for s in steps), strict=True)]
+        dt = np.diff([step.time for step in steps], prepend=0).clip(min=1e-6)  # Unused in a first step.
+        seen = torch.tensor([step.seen for step in steps])
+        measurements = as_measurement(list(map(torch.from_numpy, observed)), torch.from_numpy(dt), seen)
+        size = factor * torch.tensor([each.true_length for each in group.values()], dtype=torch.float64)
+        estimator, spread = build_estimator(BASELINE, motion), torch.full_like(size, size_spread)
+        depths = np.empty((2, 1, len(steps)))
+        for done, estimate in run_tracks(estimator, measurements, rows, size, spread):
+            depths[:, 0, done] = estimate.depth.numpy(), estimate.depth_sigma.numpy()
+        results |= {key: depths[..., own] for key, own in zip(group, rows, strict=True)}
     return results
 
 
-class _Ledger:
-    """Which of the tracker's tracks stood for which labelled object, frame by frame, in one sequence."""
+class _LabelledTracker(Tracker):
+    """Starts each track from `factor` times the length of the label under it, or else the class's median."""
+
+    def __init__(self, engine: Engine, sequence: Sequence, settings: TrackerSettings, factor: float) -> None:
+        labels = sequence.labels[_scorable(sequence.labels, engine)]
+        lengths = {kind.name: labels.sides[labels.classes == kind.name, 0] for kind in engine.classes}
+        size = {
+            name: factor * float(np.median(known)) if len(known) else 1.0 for name, known in lengths.items()
+        }
+        super().__init__(engine, sequence.camera, replace(settings, size=size))
+        self._sequence, self._factor = sequence, factor
+
+    def run(self, frames: range) -> Iterator[tuple[tuple[int, tuple[int, ...]], list[Track]]]:
+        for frame in frames:
+            image = self._sequence.read_image(frame)
+            self._labels, self._frame_shape = self._sequence.labels_in(frame), image.shape
+            self.update(image, float(self._sequence.times[frame]), self._sequence.world_from_camera[frame])
+            yield (frame, image.shape), self.tracks
+
+    def _size_guess(self, class_index: int, corners: np.ndarray) -> float:
+        same_class = self._labels.classes == self.engine.classes[class_index].name
+        labels = self._labels[same_class & _scorable(self._labels, self.engine)]
+        overlaps = label_overlaps(labels.corners, corners[None], self._frame_shape)
+        if overlaps.max(initial=0) < MATCH_IOU:
+            return super()._size_guess(class_index, corners)
+        return self._factor * float(labels.sides[overlaps.argmax(), 0])
+
+
+class _Matcher:
+    """Matches tracklets to the labelled objects of one sequence, frame by frame."""
 
     def __init__(self, engine: Engine, sequence: Sequence) -> None:
         self.objects: dict[int, TrackedObject] = {}
+        self.tracklets: dict[int, Tracklet] = {}
         self.false_frames = 0
         self._engine, self._sequence = engine, sequence
         self._motions = {kind.name: kind.motion for kind in engine.classes}
-        self._followed: dict[int, Followed] = {}
         self._last_match: dict[int, int] = {}
         self._pose = np.eye(4)
 
-    def enter(self, frame: int, frame_shape: tuple[int, ...], tracks: list[Track]) -> None:
+    def add_frame(self, frame: int, frame_shape: tuple[int, ...], tracks: list[Track]) -> None:
         time, pose = float(self._sequence.times[frame]), self._sequence.world_from_camera[frame]
         posed = bool(np.isfinite(pose).all())
         self._pose = pose if posed else self._pose
         for track in tracks:
-            step = Step(frame, time, track.corners, Observation.unseen(self._pose), seen=False)
-            if track.detection is not None and posed:
-                step = step._replace(observation=track.detection.observation, seen=True)
-            new = Followed(track.class_name, self._motions[track.class_name])
-            self._followed.setdefault(track.id, new).steps.append(step)
+            detection = track.detection if posed else None
+            observation = detection.observation if detection else Observation.unseen(self._pose)
+            step = Step(
+                frame, time, track.corners, observation, bool(detection), track.depth, track.depth_sigma
+            )
+            new = Tracklet(track.class_name, self._motions[track.class_name])
+            self.tracklets.setdefault(track.id, new).steps.append(step)
         if posed:
             self._match(frame, frame_shape, tracks)
-
-    def matched(self) -> dict[int, Followed]:
-        return {key: track for key, track in self._followed.items() if track.true_length is not None}
-
-    def estimate(self, name: str, engine: Engine, size_spread: float) -> None:
-        """Give every object its depths under this engine's estimator."""
-        by_motion: dict[str, dict[int, Followed]] = defaultdict(dict)
-        for identity, track in self.matched().items():
-            by_motion[track.motion][identity] = track
-        results: dict[int, np.ndarray] = {}
-        for group in by_motion.values():
-            guesses = np.outer(
-                np.array([track.true_length for track in group.values()]), list(STARTS.values())
-            )
-            results |= zip(group, replay(engine, list(group.values()), guesses, size_spread), strict=True)
-        for each in self.objects.values():
-            each.take(name, results)
 
     def _match(self, frame: int, frame_shape: tuple[int, ...], tracks: list[Track]) -> None:
         labels = self._sequence.labels_in(frame)
         corners = np.array([track.corners for track in tracks]).reshape(-1, 8, 2)
         overlaps = label_overlaps(labels.corners, corners, frame_shape)
         overlaps *= labels.classes[:, None] == np.array([track.class_name for track in tracks], dtype=str)
-        # As in CLEAR MOT, a pairing stands for as long as it overlaps.
-        standing = np.array([self._last_match.get(number, -1) for number in labels.track])[:, None]
-        cost = -overlaps - (standing == np.array([track.id for track in tracks]))
+        # As in CLEAR MOT, the last frame's match is kept for as long as it overlaps.
+        previous = np.array([self._last_match.get(number, -1) for number in labels.track])[:, None]
+        cost = -overlaps - (previous == np.array([track.id for track in tracks]))
         pairs = assign(np.where(overlaps >= MATCH_IOU, cost, np.inf))
-        excused = is_ignored(corners, self._sequence.ignore_in(frame), frame_shape)
-        excused |= (box_fits(self._sequence.boxes_in(frame).box, corners) > 0).any(axis=0)
-        excused[list(pairs.values())] = True
+        not_false = is_ignored(corners, self._sequence.ignore_in(frame), frame_shape)
+        not_false |= (box_fits(self._sequence.boxes_in(frame).box, corners) > 0).any(axis=0)
+        not_false[list(pairs.values())] = True
         self.false_frames += sum(
-            t.detection is not None and not ok for t, ok in zip(tracks, excused, strict=True)
+            t.detection is not None and not ok for t, ok in zip(tracks, not_false, strict=True)
         )
         for row in np.flatnonzero(_scorable(labels, self._engine)).tolist():
             number = int(labels.track[row])
@@ -266,26 +303,9 @@ class _Ledger:
                 each.matches.append(None)
                 continue
             identity = self._last_match[number] = tracks[pairs[row]].id
-            followed = self._followed[identity]
-            followed.true_length = followed.true_length or float(labels.sides[row, 0])
-            each.matches.append((identity, len(followed.steps) - 1))
-
-
-def _run_tracker(
-    engine: Engine, sequence: Sequence, frames: range, settings: TrackerSettings
-) -> Iterator[tuple[tuple[int, tuple[int, ...]], list[Track]]]:
-    """Association, too, has only a wrong guess to go by: twice the typical length of the class here."""
-    labels = sequence.labels[_scorable(sequence.labels, engine)]
-    lengths = {kind.name: labels.sides[labels.classes == kind.name, 0] for kind in engine.classes}
-    size = {
-        name: STARTS["twice"] * float(np.median(known)) if len(known) else 1.0
-        for name, known in lengths.items()
-    }
-    tracker = Tracker(engine, sequence.camera, replace(settings, size=size))
-    for frame in frames:
-        image = sequence.read_image(frame)
-        tracker.update(image, float(sequence.times[frame]), sequence.world_from_camera[frame])
-        yield (frame, image.shape), tracker.tracks
+            tracklet = self.tracklets[identity]
+            tracklet.true_length = tracklet.true_length or float(labels.sides[row, 0])
+            each.matches.append((identity, len(tracklet.steps) - 1))
 
 
 def _scorable(labels: Cuboids, engine: Engine) -> np.ndarray:

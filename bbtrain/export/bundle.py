@@ -9,6 +9,8 @@ from bbtrain.detectors.model import Model
 from bbtrain.export.agreement import FRAMES, disagreements, example_inputs, tolerance
 from bbtrain.export.tracing import write_onnx
 from bbtrain.filters.interface import Estimator
+from bbtrain.formats.staging import staged_folder
+from bbtrain.formats.text_file import write_yaml
 from bbtrain.inference.engine import (
     EstimatorFactory,
     estimators_for,
@@ -17,8 +19,6 @@ from bbtrain.inference.engine import (
     torch_engine,
 )
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.output import staged_folder
-from bbtrain.runtime.io.yaml_file import write_yaml
 from bbtrain.runtime.tracking.bundle import MANIFEST, VERSION, load_bundle
 from bbtrain.runtime.tracking.engine import Engine
 

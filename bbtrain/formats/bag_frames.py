@@ -9,6 +9,7 @@ import cv2
 import numpy as np
 
 from bbtrain.formats.bags import open_bag, stamp_of
+from bbtrain.formats.table import open_table
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.frames import Frame, FrameSource, Wanted, decode_image
 
@@ -91,8 +92,10 @@ class BagFrames(FrameSource):
                 yield Frame(index, f"{index:06d}.jpg", stamp_of(message) or recorded, image)
 
 
-def open_bag_frames(bag: Path, topic: str | None = None, timestamps: Path | None = None) -> FrameSource:
+def open_bag_frames(
+    bag: Path, topic: str | None = None, timestamps: Path | None = None, fps: float | None = None
+) -> FrameSource:
     """The topic may be left out where there is only one with images."""
     frames = BagFrames(Path(bag), topic)
-    frames.retime(timestamps, None)
+    frames.retime(None if timestamps is None else open_table(timestamps), fps)
     return frames

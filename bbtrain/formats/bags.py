@@ -75,17 +75,14 @@ class Bag:
         """Topic, time of recording, and message."""
         for reader in self._readers:
             if connections := [connection for connection in reader.connections if connection.topic in topics]:
-                with _blaming(self.path):
+                with _as_input_error(self.path):
                     for connection, nanoseconds, data in reader.messages(connections):
-                        yield (
-                            connection.topic,
-                            nanoseconds / 1e9,
-                            reader.deserialize(data, connection.msgtype),
-                        )
+                        message = reader.deserialize(data, connection.msgtype)
+                        yield connection.topic, nanoseconds / 1e9, message
 
 
 @contextmanager
-def _blaming(path: Path) -> Iterator[None]:
+def _as_input_error(path: Path) -> Iterator[None]:
     """A damaged bag fails in the parser, the database or a decompressor, each in its own way."""
     try:
         yield
@@ -119,12 +116,11 @@ def open_bag(path: Path) -> Iterator[Bag]:
         readers = []
         for file in files:
             if file.is_file() and file.suffix != (suffix := _true_suffix(file) or file.suffix):
-                link = Path(
-                    stack.enter_context(TemporaryDirectory()), f"bag{suffix}"
-                )  # rosbags goes by suffix.
+                # rosbags goes by the suffix.
+                link = Path(stack.enter_context(TemporaryDirectory()), f"bag{suffix}")
                 link.symlink_to(file.resolve())
                 file = link
-            with _blaming(path):
+            with _as_input_error(path):
                 reader = AnyReader([file], default_typestore=_standard_types())
                 readers.append(stack.enter_context(reader))
         yield Bag(path, readers)

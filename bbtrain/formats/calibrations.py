@@ -1,4 +1,4 @@
-"""Camera calibrations of any kind read, recognised by their content."""
+"""Camera calibrations of every supported kind, recognised by their content."""
 
 import logging
 import re
@@ -10,11 +10,12 @@ from xml.etree import ElementTree
 import numpy as np
 
 from bbtrain.formats.bags import is_bag, read_bag_cameras
+from bbtrain.formats.text_file import open_text, parse_json, read_text, read_yaml, write_yaml
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.io.camera_info import LENS_MODELS, checked_camera, matrix_values
+from bbtrain.runtime.io.camera_path import Mount, mount_from
 from bbtrain.runtime.io.cells import bare
-from bbtrain.runtime.io.text_file import open_text, parse_json, read_text
 from bbtrain.runtime.io.yaml_file import MAX_CHARACTERS, MAX_DEPTH, numbers_in, parse_yaml
 
 # Programs that use OpenCV's FileStorage each choose their own keys. These are bare, and the best come first.
@@ -80,15 +81,42 @@ def read_camera(path: Path, index: int | None = None) -> Camera:
     return cameras[index]
 
 
+def read_mount(path: Path) -> Mount:
+    return mount_from(read_yaml(path), path)
+
+
+def write_camera_info(path: Path, camera: Camera) -> None:
+    def matrix(values: Any) -> dict[str, Any]:
+        rows, columns = np.shape(values)
+        return {"rows": rows, "cols": columns, "data": np.ravel(values).astype(float).tolist()}
+
+    if camera.model == "equidistant":
+        model, count = "equidistant", 4
+    elif len(camera.distortion) > 5:
+        model, count = "rational_polynomial", max(8, len(camera.distortion))
+    else:
+        model, count = "plumb_bob", 5
+    size = {} if camera.width is None else {"image_width": camera.width, "image_height": camera.height}
+    info = {
+        **size,
+        "camera_name": "camera",
+        "camera_matrix": matrix(camera.matrix),
+        "distortion_model": model,
+        "distortion_coefficients": matrix([[*camera.distortion, *[0.0] * count][:count]]),
+        "rectification_matrix": matrix(np.eye(3)),
+        "projection_matrix": matrix(np.column_stack([camera.matrix, np.zeros(3)])),
+    }
+    write_yaml(path, info)
+
+
 def _parse(path: Path) -> dict[Any, Any]:
     text = read_text(path, MAX_CHARACTERS)
     content = re.sub(r"(?m)^```.*", "", text).strip()
     if content.startswith("<"):
         return _parse_xml(content, path)
     if re.match(r'\{\s*"', content):
-        return parse_json(
-            re.sub(r"(?m)^\s*//.*|(?<=\d)\.(?=[\s,\]])", "", content), path
-        )  # OpenCV writes `1.`
+        # OpenCV writes comments, and numbers such as `1.`
+        return parse_json(re.sub(r"(?m)^\s*//.*|(?<=\d)\.(?=[\s,\]])", "", content), path)
     if re.search(r"(?m)^\[image\]", content):
         return _parse_ost(content)
     # Older OpenCV writes `key:value`.
@@ -171,9 +199,8 @@ def _matrix(fields: Fields, side: str, path: Path) -> np.ndarray | None:
 
 def _model(fields: Fields) -> str:
     flag = _first(fields, ("fisheyemodel", "isfisheye", "usefisheye", "calibrateusefisheyemodel"))
-    if (
-        str(flag).lower() in ("1", "true") or fields.get("fisheye") is True
-    ):  # To VINS, `fisheye: 1` is a mask.
+    # To VINS, `fisheye: 1` is a mask.
+    if str(flag).lower() in ("1", "true") or fields.get("fisheye") is True:
         return "equidistant"
     vague = [
         name for key in ("model", "type", "cameramodel") if bare(name := fields.get(key) or "") in LENS_MODELS

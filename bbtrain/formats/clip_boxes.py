@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bbtrain.formats.box_table import Boxes
+from bbtrain.formats.columns import Columns, composed_names
+from bbtrain.formats.own_tables import Boxes
+from bbtrain.formats.table import open_table
+from bbtrain.formats.text_file import read_text
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.cells import bare, composed_names, folded
-from bbtrain.runtime.io.columns import Columns
+from bbtrain.runtime.io.cells import bare, folded
 from bbtrain.runtime.io.table import Table
-from bbtrain.runtime.io.text_file import read_text
 
 MOT_TABLE = "gt.txt"
 _SPELLINGS = {
@@ -55,7 +56,7 @@ class ClipBoxes:
 
 def read_clip_boxes(path: Path, keys: tuple[str, ...]) -> ClipBoxes:
     """The first of `keys` that the table has a column for names the frames."""
-    table = Table(path)
+    table = open_table(path)
     header = table.find(lambda cells: _layout(_columns_in(cells)))
     if header is None and path.name.lower() != MOT_TABLE:
         raise InputError(
@@ -107,7 +108,7 @@ def _read_named(path: Path, columns: dict[str, str], keys: tuple[str, ...]) -> C
         classes=composed_names(classes, path),
         track=_track_numbers(tracks),
     )
-    named = table.text(columns[key]) if key == "image" else table.number(columns[key])
+    named = table.text(columns[key]) if key == "image" else table.numbers(columns[key])[:, 0]
     return ClipBoxes(path, table.refuse, key, named, boxes, np.zeros(len(boxes), dtype=bool))
 
 
@@ -133,9 +134,6 @@ def _read_mot(table: Table) -> ClipBoxes:
             classes = [names.get(number, f"class_{number:g}") for number in values[:, 7].tolist()]
     box = _as_corners(values[:, 2:6], _LAYOUTS[1])
     boxes = Boxes.of(box, classes=classes, track=np.nan_to_num(values[:, 1], nan=-1).clip(-1, 2**53))
-
-    def refuse(wrong: np.ndarray, problem: str) -> None:
-        if wrong.any():
-            raise table.error(int(rows.lines[np.nonzero(wrong)[0][0]]), problem)
-
-    return ClipBoxes(table.path, refuse, "frame", values[:, 0], boxes, (values[:, 6:7] == 0).any(axis=1), 1)
+    return ClipBoxes(
+        table.path, rows.refuse, "frame", values[:, 0], boxes, (values[:, 6:7] == 0).any(axis=1), 1
+    )

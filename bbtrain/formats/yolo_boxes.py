@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from bbtrain.formats.text_file import is_blank, read_text
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.cells import parse_number
-from bbtrain.runtime.io.text_file import is_blank, read_text
 
 MAX_CHARACTERS = 4 << 20
 _CUBOID_VALUES = 5 + 8 * 3

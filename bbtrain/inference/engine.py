@@ -1,6 +1,6 @@
 """The engine's graphs as torch modules. Evaluation runs these very modules, and export traces them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import torch
@@ -27,7 +27,7 @@ class StartGraph(nn.Module):
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         size, size_spread = inputs[_OBSERVED:]
-        measurement = _measurement(inputs, dt=size * 0, seen=size > 0)
+        measurement = as_measurement(inputs, dt=size * 0, seen=size > 0)
         state = self.estimator.start(measurement, size, size_spread)
         return *self.estimator.read(state), *state
 
@@ -40,7 +40,7 @@ class StepGraph(nn.Module):
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         dt, seen, *before = inputs[_OBSERVED:]
         advance = self.estimator.coast if self.coasting else self.estimator.step
-        state = advance(tuple(before), _measurement(inputs, dt, seen))
+        state = advance(tuple(before), as_measurement(inputs, dt, seen))
         return *self.estimator.read(state), *state
 
 
@@ -96,6 +96,7 @@ def as_graph(module: nn.Module) -> Graph:
     return run
 
 
-def _measurement(inputs: tuple[Tensor, ...], dt: Tensor, seen: Tensor) -> Measurement:
-    *lifted, sides, world_from_camera = inputs[:_OBSERVED]
+def as_measurement(observation: Sequence[Tensor], dt: Tensor, seen: Tensor) -> Measurement:
+    """`observation` starts with the fields of `Observation`."""
+    *lifted, sides, world_from_camera = observation[:_OBSERVED]
     return measure(Lifted(*lifted), sides, world_from_camera, dt, seen)

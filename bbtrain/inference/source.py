@@ -11,10 +11,10 @@ from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.io.camera_path import LEVEL_ALONG_X, CameraPath
 from bbtrain.runtime.io.cuboid_table import Cuboids
 from bbtrain.runtime.io.frames import Frame
-from bbtrain.runtime.job import follow
-from bbtrain.runtime.record import detection_rows
 from bbtrain.runtime.tracking.detections import camera_for
 from bbtrain.runtime.tracking.engine import Engine
+from bbtrain.runtime.tracking.pipeline import track_frames
+from bbtrain.runtime.tracking.results import detection_rows
 from bbtrain.runtime.tracking.tracker import Tracker, TrackerSettings
 
 log = logging.getLogger(__name__)
@@ -46,5 +46,5 @@ def detect_sequence(
     """The finder runs on every frame. The estimator only links detections, so any size will do."""
     size = {kind.name: length or 1.0 for kind, length in zip(engine.classes, engine.lengths, strict=True)}
     tracker = Tracker(engine, camera, TrackerSettings(size, min_score=min_score, find_interval=0))
-    for frame, tracks in follow(tracker, frames, path or (lambda time: LEVEL_ALONG_X)):
+    for frame, tracks in track_frames(tracker, frames, path or (lambda time: LEVEL_ALONG_X)):
         yield detection_rows(frame.name, frame.time, tracks)

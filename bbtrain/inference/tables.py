@@ -7,23 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from bbtrain.filters.interface import Estimator, Measurement, measure
-from bbtrain.filters.sequence import run_ragged
+from bbtrain.formats.own_tables import read_cuboids
 from bbtrain.geometry.lift import Lifted, lift_pixels
+from bbtrain.inference.replay import run_tracks
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.io.camera_path import CameraPath
-from bbtrain.runtime.io.cuboid_table import Cuboids, read_cuboids
-from bbtrain.runtime.io.track_table import Tracks
+from bbtrain.runtime.io.cuboid_table import Cuboids
+from bbtrain.runtime.io.track_table import ESTIMATED, Tracks
 
-TRACKS_AT_ONCE, LIFTS_AT_ONCE = 256, 4096
-# Pixels. A detector that draws exact cuboids fits without a miss.
-LEAST_SIGMA, LEAST_JUDGED_SIGMA = 1e-3, 0.3
-MEAN_LOG_MISFIT = -0.103  # Of a chi-square of ten degrees of freedom, divided by ten.
-FURTHEST_CORNER, FLATTEST = 1e6, 1e4  # Pixels, and the longest side over the shortest.
-REPORTED = ("position", "velocity", "acceleration", "sides", "depth", "depth_sigma", "observable")
+LIFTS_AT_ONCE = 4096
+# Pixels. Floors are needed because a detector that draws exact cuboids leaves no residual.
+MIN_SIGMA, MIN_ESTIMATED_SIGMA = 1e-3, 0.3
+MEAN_LOG_RESIDUAL = -0.103  # Of a chi-square of ten degrees of freedom, divided by ten.
+MAX_CORNER, MAX_SIDE_RATIO = 1e6, 1e4  # Pixels, and the longest side over the shortest.
 
 log = logging.getLogger(__name__)
 
@@ -40,8 +39,8 @@ def read_detections(path: Path, camera_path: CameraPath) -> tuple[Cuboids, np.nd
     """The rows that can be filtered, by track and then by time, and world_from_camera for each."""
     rows = read_cuboids(path, required=("t",))
     extent = np.ptp(rows.corners, axis=1).min(-1)
-    sound = (extent > 0) & (np.abs(rows.corners) < FURTHEST_CORNER).all((1, 2))
-    sound &= rows.sides.max(-1) < FLATTEST * rows.sides.min(-1)
+    valid = (extent > 0) & (np.abs(rows.corners) < MAX_CORNER).all((1, 2))
+    valid &= rows.sides.max(-1) < MAX_SIDE_RATIO * rows.sides.min(-1)
     poses = camera_path(rows.t)
     usable = np.ones(len(rows), dtype=bool)
     for has, lack, remedy in (
@@ -50,7 +49,7 @@ def read_detections(path: Path, camera_path: CameraPath) -> tuple[Cuboids, np.nd
             "no track number",
             "add a column track, or give `bbtrain detect` timestamps= or fps=",
         ),
-        (sound, "no usable corners and sides", "fill in u0 to v7, length, width and height"),
+        (valid, "no usable corners and sides", "fill in u0 to v7, length, width and height"),
         (np.isfinite(poses).all((1, 2)), "no camera pose at their time", "check poses= and clock_offset="),
     ):
         lacking = usable & ~has
@@ -78,33 +77,27 @@ def estimate_tracks(
     tracks = Tracks.filled(count, t=detections.t, track=detections.track, classes=detections.classes)
     if not count:
         return tracks
-    _, starts, lengths = np.unique(detections.track, return_index=True, return_counts=True)
-    motions, sizes, spreads = map(
-        np.array, zip(*(guesses[name] for name in detections.classes[starts]), strict=True)
-    )
-    with (
-        torch.inference_mode(),
-        tqdm(total=count, desc="Estimating", unit="row", disable=None, delay=1) as progress,
-    ):
+    starts = np.unique(detections.track, return_index=True)[1]
+    rows = np.split(np.arange(count), starts[1:])
+    motions, *guess = map(np.array, zip(*(guesses[name] for name in detections.classes[starts]), strict=True))
+    with torch.inference_mode():
         measurements = measure_rows(detections, camera, world_from_camera, corner_sigma)
-        for motion in np.unique(motions):
-            chosen, alike = estimator(str(motion)), np.flatnonzero(motions == motion)
-            alike = alike[np.argsort(-lengths[alike], kind="stable")]
-            for group in np.split(alike, range(TRACKS_AT_ONCE, len(alike), TRACKS_AT_ONCE)):
-                guess = torch.from_numpy(sizes[group]), torch.from_numpy(spreads[group])
-                for rows, estimate in run_ragged(chosen, measurements, starts[group], lengths[group], *guess):
-                    for name in REPORTED:
-                        getattr(tracks, name)[rows] = getattr(estimate, name).numpy()
-                    progress.update(len(rows))
+        for motion in np.unique(motions).tolist():
+            group = np.flatnonzero(motions == motion)
+            size, spread = (torch.from_numpy(values[group]) for values in guess)
+            own_rows = [rows[track] for track in group]
+            for done, estimate in run_tracks(estimator(motion), measurements, own_rows, size, spread):
+                for name in ESTIMATED:
+                    getattr(tracks, name)[done] = getattr(estimate, name).numpy()
     return tracks[np.lexsort((tracks.track, tracks.t))]
 
 
 def measure_rows(
     detections: Cuboids, camera: Camera, world_from_camera: np.ndarray, corner_sigma: float | None = None
 ) -> Measurement:
-    """Lift rows sorted by track and time. Without any sigma, a track's fit so far tells its noise."""
+    """Lift rows sorted by track and time. Where no sigma is given, it is estimated from the residuals."""
     given = np.isfinite(detections.sigma)
-    pixels = np.where(given, detections.sigma.clip(LEAST_SIGMA), corner_sigma or 1.0)
+    pixels = np.where(given, detections.sigma.clip(MIN_SIGMA), corner_sigma or 1.0)
     corners, sigma, sides = map(torch.from_numpy, (detections.corners, pixels, detections.sides))
     chunks = zip(*(column.split(LIFTS_AT_ONCE) for column in (corners, sigma, sides)), strict=True)
     lifted = Lifted(*map(torch.cat, zip(*(lift_pixels(camera, *chunk) for chunk in chunks), strict=True)))
@@ -112,7 +105,7 @@ def measure_rows(
     _, starts, track = np.unique(detections.track, return_index=True, return_inverse=True)
     first = starts[track]
     if corner_sigma is None:
-        variance = _judged_variance(lifted.misfit.numpy(), ~given.any((1, 2)), first)
+        variance = _estimated_variance(lifted.misfit.numpy(), ~given.any((1, 2)), first)
         lifted = lifted._replace(
             covariance=lifted.covariance * variance[:, None, None], misfit=lifted.misfit / variance
         )
@@ -121,10 +114,10 @@ def measure_rows(
     return measure(lifted, sides, torch.from_numpy(world_from_camera), torch.from_numpy(dt), seen)
 
 
-def _judged_variance(misfit: np.ndarray, judged: np.ndarray, first: np.ndarray) -> torch.Tensor:
-    """The geometric mean of a track's misfits so far, which a wild one barely moves; 1 if not judged."""
-    logs = np.log(np.nan_to_num(misfit).clip(LEAST_JUDGED_SIGMA**2, 1e6)) - MEAN_LOG_MISFIT
-    terms = np.stack([logs * judged, judged])
+def _estimated_variance(residual: np.ndarray, unknown: np.ndarray, first: np.ndarray) -> torch.Tensor:
+    """The geometric mean of the track's residuals so far, which resists outliers. 1 where sigma is given."""
+    logs = np.log(np.nan_to_num(residual).clip(MIN_ESTIMATED_SIGMA**2, 1e6)) - MEAN_LOG_RESIDUAL
+    terms = np.stack([logs * unknown, unknown])
     totals = terms.cumsum(1)
     total, count = totals - (totals - terms)[:, first]
-    return torch.from_numpy(np.where(judged, np.exp(total / count.clip(1)), 1.0))
+    return torch.from_numpy(np.where(unknown, np.exp(total / count.clip(1)), 1.0))

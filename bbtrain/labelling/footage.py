@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from bbtrain.formats.frames import open_frames
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
-from bbtrain.runtime.io.frames import FrameSource, open_frames
+from bbtrain.runtime.io.frames import FrameSource
 
 
 def open_timed_frames(
@@ -18,8 +19,7 @@ def open_timed_frames(
     else:
         from bbtrain.formats.bag_frames import open_bag_frames  # Slow to import.
 
-        source = open_bag_frames(path, topic)
-        source.retime(timestamps, fps)
+        source = open_bag_frames(path, topic, timestamps, fps)
     if not source.timed:
         raise InputError(f"{path}: the frames carry no times; give timestamps or fps.")
     return source

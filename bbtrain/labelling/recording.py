@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from bbtrain.formats.calibrations import read_mount
+from bbtrain.formats.text_file import read_yaml
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.cuboid import MOTIONS, SYMMETRIES, ObjectClass
-from bbtrain.runtime.geometry.rigid import Z_UP_FROM, pose_from_mapping, z_up_from
-from bbtrain.runtime.io.camera_path import read_mount
-from bbtrain.runtime.io.yaml_file import numbers_in, read_yaml
+from bbtrain.runtime.geometry.rigid import Z_UP_FROM, z_up_from
+from bbtrain.runtime.io.camera_path import pose_from_mapping
+from bbtrain.runtime.io.yaml_file import numbers_in
 
 SPLITS = ("train", "val", "test")
 UP_AXES = tuple(Z_UP_FROM)

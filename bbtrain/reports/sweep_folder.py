@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from bbtrain.formats.own_tables import read_tracks
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.output import atomic_file
-from bbtrain.runtime.io.track_table import read_tracks
 
 MAX_METRICS_BYTES = 50_000_000
 

@@ -13,14 +13,14 @@ from typing import Any
 from .errors import InputError
 from .geometry.trajectory import Trajectory
 from .io.camera_info import read_camera_info
-from .io.camera_path import camera_path
-from .io.columns import Columns
+from .io.camera_path import camera_path, mount_from
+from .io.cells import folded
 from .io.cuboid_table import POSITION, QUATERNION
 from .io.table import Table
 from .io.tum import tum_trajectory
-from .io.yaml_file import numbers_in
-from .job import open_source, track_source
+from .io.yaml_file import numbers_in, read_utf8_yaml
 from .tracking.bundle import load_bundle
+from .tracking.pipeline import open_source, track_source
 from .tracking.tracker import Tracker, TrackerSettings
 
 REQUIRED = ("source", "camera", "out")
@@ -80,10 +80,12 @@ def _track(keys: dict[str, str], bundle: Path) -> int:
         raise InputError(f"overlay= takes true or false, not '{keys['overlay']}'.")
     camera = read_camera_info(Path(keys["camera"]))
     trajectory = _read_poses(Path(keys["poses"])) if "poses" in keys else None
-    poses = camera_path(trajectory, keys.get("up", "z"), number("clock_offset"), path("mount"))
+    mount = mount_from(read_utf8_yaml(file), file) if (file := path("mount")) else None
+    poses = camera_path(trajectory, keys.get("up", "z"), number("clock_offset"), mount)
     engine = load_bundle(path("model") or bundle, keys.get("device", "auto"))
     tracker = Tracker(engine.at_image_size(number("image_size")), camera, settings)
-    frames = open_source(keys["source"], camera, path("timestamps"), number("fps"))
+    timestamps = Table(file) if (file := path("timestamps")) else None
+    frames = open_source(keys["source"], camera, timestamps, number("fps"))
     outcome = track_source(tracker, frames, poses, Path(keys["out"]), overlay)
     print(outcome, *(f"Wrote {file}" for file in outcome.wrote), sep="\n")
     return 130 if outcome.interrupted else 0
@@ -92,9 +94,13 @@ def _track(keys: dict[str, str], bundle: Path) -> int:
 def _read_poses(path: Path) -> Trajectory:
     """A dataset's frames.csv, or else a TUM log."""
     table, names = Table(path), ("t", *POSITION, *QUATERNION)
-    if not table.find(lambda cells: "image" in cells):
+    if not (header := table.find(lambda cells: "image" in cells)):
         return tum_trajectory(table)
-    values = Columns(path, numbers=names, required=names).numbers(*names)
+    headings = [folded(cell) for cell in header.cells]
+    if missing := [name for name in names if name not in headings]:
+        raise InputError(f"{path} has no column {missing[0]}: its header must name it")
+    columns = [headings.index(name) for name in names]
+    values = table.read(header.line, columns, header=header.cells, width=len(headings)).numbers
     return Trajectory.from_samples(values[:, 0], values[:, 1:4], values[:, 4:])
 
 

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from bbtrain.formats.pose_logs.reader import read_tum
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.rigid import pose_from_rotation
 from bbtrain.runtime.geometry.trajectory import Trajectory
-from bbtrain.runtime.io.tum import read_tum
 from bbtrain.simulation.motion import MARGIN, Motion, time_grid, turned
 
 LONGEST_GAP = 0.25

@@ -6,8 +6,8 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from bbtrain.runtime.io.cuboid_table import read_cuboids
-from bbtrain.runtime.io.frames import open_frames
+from bbtrain.formats.frames import open_frames
+from bbtrain.formats.own_tables import read_cuboids
 from bbtrain.runtime.io.overlay import colour_of, draw_cuboid
 
 PREVIEW = "preview.jpg"

@@ -8,10 +8,11 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from bbtrain.formats.calibrations import write_camera_info
 from bbtrain.formats.h264 import write_h264
+from bbtrain.formats.own_tables import write_cuboids
 from bbtrain.runtime.geometry.rigid import invert, pose_from_rotation, pose_to_mapping, quaternion_of
-from bbtrain.runtime.io.camera_info import write_camera_info
-from bbtrain.runtime.io.cuboid_table import Cuboids, write_cuboids
+from bbtrain.runtime.io.cuboid_table import Cuboids
 from bbtrain.simulation.mocap import UP, measured, write_motive
 from bbtrain.simulation.motion import LEVEL_FROM_CAMERA, time_grid
 from bbtrain.simulation.scene import Scene

@@ -13,10 +13,10 @@ import cv2
 import numpy as np
 from tqdm import tqdm
 
+from bbtrain.formats.frames import background_files
+from bbtrain.formats.text_file import write_yaml
 from bbtrain.runtime.cores import usable_cores
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.frames import background_files
-from bbtrain.runtime.io.yaml_file import write_yaml
 from bbtrain.simulation.backdrop import Scenery
 from bbtrain.simulation.flights import Flight, flight_files, read_flight
 from bbtrain.simulation.mesh_files import describe

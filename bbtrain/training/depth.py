@@ -12,10 +12,10 @@ from bbtrain.datasets.augment import Augmentation
 from bbtrain.datasets.clips import Reel
 from bbtrain.detectors.detector import Detector
 from bbtrain.detectors.model import Model
-from bbtrain.filters.fitting import steady_depth_loss
 from bbtrain.filters.interface import Estimator
 from bbtrain.inference.engine import EstimatorFactory, estimators_for
 from bbtrain.training.clips import ClipBatches, Clips, film, observe
+from bbtrain.training.depth_loss import steady_depth_loss
 from bbtrain.training.heads import heads_of
 from bbtrain.training.lesson import Lesson, Verdict
 from bbtrain.training.optimiser import parameter_groups

@@ -76,7 +76,7 @@ class KeypointLesson(Lesson):
 
     def judge(self) -> Verdict:
         """Also gives the detector the threshold at which it does best."""
-        scores = score_detections(self.detector, self.validation_frames, THRESHOLDS[0], hasty=True)
+        scores = score_detections(self.detector, self.validation_frames, THRESHOLDS[0], tta=False)
         errors = [_error(scores.cases, threshold) for threshold in THRESHOLDS]
         self.detector.settings["min_score"] = threshold = THRESHOLDS[int(np.argmin(errors))]
         figures = scores.cases.above(threshold).figures()

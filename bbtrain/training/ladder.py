@@ -128,7 +128,7 @@ class Ladder:
         network = same_network or path
         if network not in self._corner_errors:
             cases = score_detections(
-                model.detector, spread_frames(self._test_spans, self.photographs), hasty=True
+                model.detector, spread_frames(self._test_spans, self.photographs), tta=False
             ).cases
             self._corner_errors[network] = cases.figures()["corner_error"]
         return figures | {"corner_error": self._corner_errors[network]}

@@ -16,11 +16,11 @@ from bbtrain.datasets.clips import Reel
 from bbtrain.datasets.corpus import Span
 from bbtrain.datasets.dataset import Sequence
 from bbtrain.detectors.detector import Detector
-from bbtrain.evaluation.tracking import BASELINE, STARTS, Followed, TrackingScores, score_tracking
+from bbtrain.evaluation.tracking import BASELINE, STARTS, TrackingScores, Tracklet, run_tracker
 from bbtrain.filters.interface import Measurement
 from bbtrain.filters.registry import build_estimator
-from bbtrain.filters.sequence import run_filter
 from bbtrain.inference.engine import EstimatorFactory, torch_engine
+from bbtrain.inference.replay import run_filter
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.views import aim
 from bbtrain.training.clips import Clips, film, observe, side_by_side
@@ -34,13 +34,13 @@ class Rehearsal:
         engine = torch_engine(detector, lambda motion: build_estimator(BASELINE, motion))
         self.classes = detector.classes
         self.scores: list[TrackingScores] = []
-        self.tracks: list[tuple[TrackingScores, int, Followed]] = []
+        self.tracks: list[tuple[TrackingScores, int, Tracklet]] = []
         self._reels: list[Reel] = []
         self._filmed: list[Clips] = []
         for sequence, frames in tqdm(spans, "Tracking held-out sequences", leave=False, unit="sequence"):
-            scores = score_tracking(engine, [sequence], frames=slice(frames.start, frames.stop))
+            scores = run_tracker(engine, [sequence], frames=slice(frames.start, frames.stop))
             self.scores.append(scores)
-            for (_, identity), track in scores.followed.items():
+            for (_, identity), track in scores.tracklets.items():
                 self.tracks.append((scores, identity, track))
                 self._reels.append(_reel(sequence, track))
         if not any(scores.objects for scores in self.scores):
@@ -104,7 +104,7 @@ class Rehearsal:
         return total
 
 
-def _reel(sequence: Sequence, track: Followed) -> Reel:
+def _reel(sequence: Sequence, track: Tracklet) -> Reel:
     frames, corners = (
         np.array([step.frame for step in track.steps]),
         np.array([step.corners for step in track.steps]),

@@ -13,9 +13,10 @@ from bbtrain.commands import detect
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.filters.registry import build_estimator
 from bbtrain.formats.coco_export import ANNOTATIONS, LABELS, CocoExport
+from bbtrain.formats.own_tables import read_cuboids
 from bbtrain.inference.engine import torch_engine
 from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
-from bbtrain.runtime.io.cuboid_table import Cuboids, read_cuboids
+from bbtrain.runtime.io.cuboid_table import Cuboids
 from bbtrain.runtime.io.frames import Frame
 from support.markers import FISHEYE, FPS, dot_detector, photograph, write_footage
 from support.true_world import CLASSES

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 import yaml
 
+from bbtrain.formats.calibrations import write_camera_info
 from bbtrain.reports.sweep_folder import JobRecord, read_metrics, read_records, write_record
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
-from bbtrain.runtime.io.camera_info import write_camera_info
 from support.browser import check_page
 from support.wandb_records import read_offline_runs
 

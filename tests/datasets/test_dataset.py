@@ -6,7 +6,7 @@ import pytest
 
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.datasets.writer import DatasetWriter
-from bbtrain.formats.box_table import Boxes
+from bbtrain.formats.own_tables import Boxes
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import ObjectClass

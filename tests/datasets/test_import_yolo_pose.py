@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from bbtrain.datasets.dataset import Dataset
+from bbtrain.formats.calibrations import write_camera_info
 from bbtrain.runtime.geometry.camera import Camera
-from bbtrain.runtime.io.camera_info import write_camera_info
 
 POINTS = np.random.default_rng(0).uniform(0.1, 0.9, (8, 2))
 PIXELS = POINTS * [64, 48] - 0.5

@@ -4,8 +4,8 @@ import cv2
 import numpy as np
 import pytest
 
+from bbtrain.formats.pose_logs.reader import read_tum
 from bbtrain.runtime.io.camera_info import read_camera_info
-from bbtrain.runtime.io.tum import read_tum
 
 
 def test_out_holds_each_body_as_tum_under_a_safe_name(cli, tmp_path):

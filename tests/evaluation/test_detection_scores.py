@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from bbtrain.evaluation.detection import Cases, DetectionScores, compare
-from bbtrain.formats.box_table import Boxes
+from bbtrain.formats.own_tables import Boxes
 from bbtrain.runtime.geometry.cuboid import apparent_size, cuboid_corners
 from bbtrain.runtime.geometry.rigid import pose_from
 from bbtrain.runtime.io.cuboid_table import Cuboids

@@ -8,6 +8,7 @@ from bbtrain.datasets.dataset import Dataset
 from bbtrain.evaluation.tracking import score_tracking
 from bbtrain.filters.registry import build_estimator
 from bbtrain.inference.engine import torch_engine
+from bbtrain.runtime.tracking import occlusion
 from bbtrain.runtime.tracking.tracker import Tracker, TrackerSettings
 from support.markers import dot_detector, write_footage
 from support.true_world import SIDES
@@ -20,21 +21,56 @@ def flight(folder, frames, blank=()):
     return Dataset.open(folder / "dataset").sequence("flight")
 
 
-def engine(estimator):
-    """Without a refiner, so that the detections do not depend on the guess."""
-    return torch_engine(dot_detector(refiner=False), partial(build_estimator, estimator))
+def engine(estimator, refiner=False):
+    return torch_engine(dot_detector(refiner), partial(build_estimator, estimator))
 
 
-def test_the_scored_depths_are_the_trackers_own(tmp_path):
-    sequence, bank = flight(tmp_path, 10, blank=[6]), engine("size_bank")
+def tracked_depths(engine, sequence, size):
+    tracker, depths = Tracker(engine, sequence.camera, TrackerSettings(size)), []
+    for frame, time in enumerate(sequence.times):
+        tracker.update(sequence.read_image(frame), time, sequence.world_from_camera[frame])
+        depths.append(tracker.tracks[0].depth)
+    return depths
+
+
+@pytest.mark.parametrize("refiner", [False, True])
+def test_the_scored_depths_are_the_trackers_own(tmp_path, refiner):
+    """With a refiner, the guess moves the crops and so the detections."""
+    sequence, bank = flight(tmp_path, 10, blank=[6]), engine("size_bank", refiner)
     (scored,) = score_tracking(bank, [sequence]).objects
 
     for row, size in enumerate([SIDES[0] / 2, SIDES[0] * 2]):
-        tracker, depths = Tracker(bank, sequence.camera, TrackerSettings(size)), []
-        for frame, time in enumerate(sequence.times):
-            tracker.update(sequence.read_image(frame), time, sequence.world_from_camera[frame])
-            depths.append(tracker.tracks[0].depth)
-        assert scored.depth["size_bank"][row] == pytest.approx(depths, rel=1e-6)
+        assert scored.depth["size_bank"][row] == pytest.approx(tracked_depths(bank, sequence, size), rel=1e-9)
+
+
+def test_the_scored_depths_are_the_trackers_own_through_an_occlusion(tmp_path, monkeypatch):
+    """The tracker rolls its filter back there, which no replay of the detections does."""
+    monkeypatch.setattr(occlusion, "INTERVAL", 0.09)
+    monkeypatch.setattr(occlusion, "MAX_RANGE_GROWTH", 0)
+    sequence, bank = flight(tmp_path, 10, blank=[7]), engine("size_bank")
+    (scored,) = score_tracking(bank, [sequence]).objects
+
+    rolled_back = tracked_depths(bank, sequence, 2 * SIDES[0])
+    assert scored.depth["size_bank"][1] == pytest.approx(rolled_back, rel=1e-9)
+    monkeypatch.undo()
+    assert rolled_back != pytest.approx(tracked_depths(bank, sequence, 2 * SIDES[0]), rel=1e-3)
+
+
+def test_the_baseline_is_what_tracking_with_it_gives(tmp_path):
+    sequence = flight(tmp_path, 8, blank=[5])
+    (replayed,) = score_tracking(engine("bearing_only"), [sequence]).objects
+    (tracked,) = score_tracking(engine("fixed_size"), [sequence]).objects
+    np.testing.assert_allclose(replayed.depth["fixed_size"], tracked.depth["fixed_size"], rtol=1e-6)
+    np.testing.assert_allclose(
+        replayed.depth_sigma["fixed_size"], tracked.depth_sigma["fixed_size"], rtol=1e-6
+    )
+
+
+def test_each_track_starts_from_its_own_objects_length(tmp_path):
+    sequence = flight(tmp_path, 5)
+    sequence.labels.sides[1:] *= 3  # The class's median is no longer the length at the track's birth.
+    (scored,) = score_tracking(engine("fixed_size"), [sequence]).objects
+    assert scored.depth["fixed_size"][:, 0] / scored.true_depth[0] == pytest.approx([0.5, 2], rel=0.05)
 
 
 def test_missed_frames_count_as_errors_of_one_and_a_new_track_as_a_switch(tmp_path):

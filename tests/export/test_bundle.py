@@ -11,16 +11,18 @@ import cv2
 import numpy as np
 import pytest
 
+from bbtrain.datasets.dataset import Dataset
 from bbtrain.detectors.model import Model
+from bbtrain.evaluation.tracking import score_tracking
 from bbtrain.export.bundle import export_bundle
 from bbtrain.filters.registry import build_estimator
+from bbtrain.formats.own_tables import read_cuboids, read_tracks
 from bbtrain.inference.engine import torch_engine
-from bbtrain.runtime.io.cuboid_table import read_cuboids
-from bbtrain.runtime.io.track_table import read_tracks
+from bbtrain.runtime.tracking.bundle import load_bundle
 from bbtrain.runtime.tracking.tracker import Tracker
 from support.browser import check_page
 from support.markers import ACTOR, FISHEYE, FPS, camera_at, dot_detector, label_at, photograph, write_footage
-from support.true_world import CLASSES
+from support.true_world import CLASSES, SIDES
 
 FRAMES = 36
 SIZE_BANK = partial(build_estimator, "size_bank")
@@ -94,6 +96,31 @@ def test_the_bundle_tracks_as_torch_does(bundle, footage, cli, tmp_path):
         tracker.update(photograph(when), when, camera_at(when))
         depths.append(tracker.tracks[0].depth)
     assert read_tracks(tmp_path / "tracks.csv").depth[:12] == pytest.approx(depths, rel=1e-2)
+
+
+@pytest.mark.parametrize(("row", "size"), [(0, SIDES[0] / 2), (1, SIDES[0] * 2)])
+def test_eval_and_track_give_the_same_depths(bundle, footage, cli, tmp_path, row, size):
+    sequence = Dataset.open(footage["source"].parents[1]).sequence("flight")
+    (scored,) = score_tracking(load_bundle(bundle), [sequence]).objects
+    keys = footage | {"poses": sequence.folder / "frames.csv", "size": size}
+    assert cli("track", model=bundle, **keys, out=tmp_path).code == 0
+    assert read_tracks(tmp_path / "tracks.csv").depth == pytest.approx(
+        scored.depth["size_bank"][row], rel=1e-6
+    )
+
+
+def test_the_command_reads_any_encoding_and_the_script_says_how_to_convert_it(bundle, footage, cli, tmp_path):
+    texts = {name: footage[name].read_text() for name in ("camera", "poses")}
+    texts |= {
+        "timestamps": "t\n" + "\n".join(map(str, np.arange(FRAMES) / FPS)),
+        "mount": "position: [0, 0, 0]",
+    }
+    for name, text in texts.items():
+        (tmp_path / name).write_text(text, encoding="utf-16")
+    keys = footage | {name: tmp_path / name for name in texts} | {"fps": "null", "out": tmp_path / "out"}
+    done = subprocess.run(script(bundle, **keys), capture_output=True, text=True)
+    assert done.returncode == 1 and done.stderr.count("\n") == 1 and "iconv -f UTF-16" in done.stderr
+    assert cli("track", model=bundle, **keys).code == 0
 
 
 def test_a_broken_frame_a_gap_in_the_poses_and_a_clock_jump_are_warnings(bundle, cli, tmp_path):

@@ -3,15 +3,16 @@ import pytest
 import torch
 from filterpy.kalman import predict
 
-from bbtrain.evaluation.encounters import DetectorErrors, detect
 from bbtrain.filters.baselines import apparent_width
-from bbtrain.filters.fitting import depth_loss, fit_noise, steady_depth_loss
 from bbtrain.filters.interface import GRAVITY, Measurement
 from bbtrain.filters.observability import observability
 from bbtrain.filters.registry import ESTIMATORS, build_estimator
-from bbtrain.filters.sequence import run_filter
+from bbtrain.inference.replay import run_filter
 from bbtrain.runtime.errors import InputError
-from support.encounters import car, drone, path
+from bbtrain.training.depth_loss import depth_loss, steady_depth_loss
+from support.fitting import fit_noise
+from support.scenarios import car, drone, path
+from support.synthetic import DetectorErrors, detect
 
 SIZE, SPREAD = torch.tensor([0.6]).double(), torch.tensor([0.7]).double()
 EYE, ZERO = np.eye(3), np.zeros((3, 3))

@@ -3,11 +3,11 @@ import pytest
 import torch
 from scipy.spatial.transform import Rotation
 
-from bbtrain.evaluation.encounters import DRIFTING, DetectorErrors, detect
 from bbtrain.evaluation.paper.cases import paper_cases
 from bbtrain.evaluation.paper.trials import simulated_measurements
 from bbtrain.filters.interface import Measurement
-from support.encounters import car, drone, estimate
+from support.scenarios import car, drone, estimate
+from support.synthetic import DRIFTING, DetectorErrors, detect
 
 FRAMES = 140
 
@@ -71,7 +71,7 @@ def test_a_member_that_loses_its_way_does_not_spoil_the_bank(case, frames):
 
 def test_wild_detections_a_wild_start_and_a_long_gap_are_survived():
     encounter = drone(FRAMES)
-    measurements = detect([encounter] * 3, DetectorErrors(wild=0.02), 0)
+    measurements = detect([encounter] * 3, DetectorErrors(outliers=0.02), 0)
     measurements.position[0, 1] *= 3
     measurements.dt[70, 2] = 1e5
     found = estimate(measurements, "multicopter", 0.6)

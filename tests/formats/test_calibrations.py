@@ -4,10 +4,10 @@ import cv2
 import numpy as np
 import pytest
 
-from bbtrain.formats.calibrations import read_camera, read_cameras
+from bbtrain.formats.calibrations import read_camera, read_cameras, write_camera_info
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
-from bbtrain.runtime.io.camera_info import read_camera_info, write_camera_info
+from bbtrain.runtime.io.camera_info import read_camera_info
 
 RADTAN = Camera(640, 480, 500.0, 510.0, 320.0, 240.0, "radtan", (-0.2, 0.1, 1e-5, 0.002))
 FISHEYE = replace(RADTAN, model="equidistant")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from bbtrain.formats.pose_logs import long_table
+from bbtrain.formats import table
 from bbtrain.formats.pose_logs.reader import read_pose_log, read_trajectory
 from bbtrain.runtime.errors import InputError
 
@@ -20,7 +20,7 @@ TRACKED = FRAMES != LOST
 @pytest.fixture(autouse=True, params=["short", "long"])
 def either_parser(request, monkeypatch):
     if request.param == "long":
-        monkeypatch.setattr(long_table, "WORTH_PANDAS", 0)
+        monkeypatch.setattr(table, "WORTH_PANDAS", 0)
 
 
 def lines(*columns, separator=","):

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from bbtrain.evaluation.encounters import CAMERA
+from bbtrain.formats.calibrations import write_camera_info
+from bbtrain.formats.own_tables import read_tracks, write_cuboids
 from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
-from bbtrain.runtime.io.camera_info import write_camera_info
 from bbtrain.runtime.io.camera_path import LEVEL_ALONG_X
-from bbtrain.runtime.io.cuboid_table import Cuboids, write_cuboids
-from bbtrain.runtime.io.track_table import read_tracks
-from support.encounters import drone
+from bbtrain.runtime.io.cuboid_table import Cuboids
+from support.scenarios import drone
+from support.synthetic import CAMERA
 
 FLIGHT = drone(100)
 

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from bbtrain.formats.calibrations import read_mount
 from bbtrain.labelling.gaps import trusted_body
 from bbtrain.labelling.hand_eye import calibrate
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.rigid import invert, pose_from, pose_from_rotation, z_up_from
 from bbtrain.runtime.geometry.trajectory import Trajectory
-from bbtrain.runtime.io.camera_path import read_mount
 from support.board import BoardTake
 from support.browser import check_page
 from support.lab import wander, write_log

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from bbtrain.formats.text_file import write_yaml
 from bbtrain.labelling.clock import UnknownOffset, Watcher, find_clock_offset
 from bbtrain.labelling.diagnoses import contradiction, oddities
 from bbtrain.labelling.gaps import trusted_body
@@ -10,7 +11,6 @@ from bbtrain.labelling.scene import Mounted, Scene, Target
 from bbtrain.runtime.geometry.cuboid import ObjectClass
 from bbtrain.runtime.geometry.rigid import invert, pose_from, z_up_from
 from bbtrain.runtime.geometry.trajectory import Trajectory
-from bbtrain.runtime.io.yaml_file import write_yaml
 from support.lab import RIG_FROM_CAMERA, SIDES, Lab, wander
 
 

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 from bbtrain.datasets.dataset import Dataset
+from bbtrain.formats.text_file import read_yaml, write_yaml
 from bbtrain.labelling.label import label_recordings
 from bbtrain.labelling.recording import read_recording
 from bbtrain.labelling.splits import assign_splits
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.rigid import invert, pose_to_mapping, z_up_from
-from bbtrain.runtime.io.yaml_file import read_yaml, write_yaml
 from support.browser import check_page
 from support.lab import RIG_FROM_CAMERA, Lab, opencv_pixels, wander, write_log
 

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
+from bbtrain.formats.calibrations import read_mount
+from bbtrain.formats.text_file import write_yaml
 from bbtrain.runtime.geometry.rigid import pose_from, pose_to_mapping
 from bbtrain.runtime.geometry.trajectory import Trajectory
 from bbtrain.runtime.io.camera_path import camera_path
-from bbtrain.runtime.io.yaml_file import write_yaml
 
 TIMES = np.arange(0, 2, 0.01)
 RISING_ALONG_Y = Trajectory.from_samples(TIMES, np.outer(TIMES, [0, 1, 0]), np.tile([0, 0, 0, 1], (200, 1)))
@@ -14,7 +15,7 @@ MOUNT = pose_from([0.1, 0, 0], [0, 0.6, 0, 0.8])
 @pytest.fixture
 def mount(tmp_path):
     write_yaml(tmp_path / "calibration.yaml", {"pose": pose_to_mapping(MOUNT), "clock_offset": 0.5})
-    return tmp_path / "calibration.yaml"
+    return read_mount(tmp_path / "calibration.yaml")
 
 
 def test_with_nothing_given_the_camera_is_level_and_a_warning_says_so(caplog):

@@ -5,9 +5,10 @@ import cv2
 import numpy as np
 import pytest
 
+from bbtrain.formats.frames import open_frames
+from bbtrain.formats.table import open_table
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.frames import open_frames
-from bbtrain.runtime.io.timestamps import read_timestamps
+from bbtrain.runtime.io.timestamps import read_stamps
 
 MILLISECONDS = [0, 30, 70, 100, 200, 230, 290, 300]
 
@@ -101,7 +102,9 @@ def test_a_list_with_file_names_is_matched_by_name(tmp_path):
 )
 def test_times_are_read_however_they_are_listed(tmp_path, text):
     (tmp_path / "stamps").write_text(text)
-    np.testing.assert_allclose(read_timestamps(tmp_path / "stamps") - 1.7e9, [0.25, 0.5], atol=1e-6)
+    np.testing.assert_allclose(
+        read_stamps(open_table(tmp_path / "stamps")).times - 1.7e9, [0.25, 0.5], atol=1e-6
+    )
 
 
 @pytest.mark.parametrize(
@@ -118,7 +121,7 @@ def test_times_are_read_however_they_are_listed(tmp_path, text):
 def test_doubtful_times_are_refused(tmp_path, text, message):
     (tmp_path / "stamps").write_text(text)
     with pytest.raises(InputError, match=message):
-        read_timestamps(tmp_path / "stamps")
+        read_stamps(open_table(tmp_path / "stamps"))
 
 
 @pytest.mark.parametrize("content", [b"", b"not a video", b"#EXTM3U\n#EXTINF:1,\nother.mp4\n"])

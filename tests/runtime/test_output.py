@@ -9,9 +9,10 @@ from pathlib import Path
 
 import pytest
 
+from bbtrain.formats import staging
+from bbtrain.formats.staging import staged_folder
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io import output
-from bbtrain.runtime.io.output import atomic_file, claimed_folder, staged_folder
+from bbtrain.runtime.io.output import atomic_file, claimed_folder
 
 OLD = {"labels.csv": "old", "images/1.png": "old", "stale/2.png": "old"}
 NEW = {"labels.csv": "new", "images/1.png": "new", "images/3.png": "new"}
@@ -35,7 +36,7 @@ def content(folder):
 
 
 def python(code, *arguments):
-    imports = "import os, sys; from pathlib import Path; from bbtrain.runtime.io.output import *\n"
+    imports = "from bbtrain.formats.staging import *; from bbtrain.runtime.io.output import *\n"
     return subprocess.run([sys.executable, "-c", imports + code, *arguments], capture_output=True, text=True)
 
 
@@ -99,7 +100,7 @@ def test_a_full_disk_leaves_the_earlier_output_whole(tmp_path):
 @pytest.mark.parametrize("in_one_step", [pytest.param(True, id="swapped"), pytest.param(False, id="moved")])
 def test_a_kill_at_any_file_operation_leaves_one_whole_output(in_one_step, tmp_path, monkeypatch):
     if not in_one_step:
-        monkeypatch.setattr(output, "_is_movable", lambda target: False)
+        monkeypatch.setattr(staging, "_is_movable", lambda target: False)
     seen = []
     for last in itertools.count():
         out = tmp_path / str(last)
@@ -154,6 +155,13 @@ def test_resuming_keeps_the_earlier_files(tmp_path):
     write(claimed_folder, tmp_path, OLD)
     write(claimed_folder, tmp_path, NEW, keep=True)
     assert content(tmp_path) == OLD | NEW
+
+
+def test_what_wandb_writes_after_the_run_blocks_nothing_and_is_kept(tmp_path):
+    write(claimed_folder, tmp_path, OLD)
+    fill(tmp_path, {"wandb/run-1/run.wandb.synced": "late"})
+    write(claimed_folder, tmp_path, NEW)
+    assert content(tmp_path) == NEW | {"wandb/run-1/run.wandb.synced": "late"}
 
 
 @both_kinds

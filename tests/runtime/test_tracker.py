@@ -9,7 +9,7 @@ from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import apparent_size
 from bbtrain.runtime.geometry.rigid import pose_from
 from bbtrain.runtime.io.camera_path import LEVEL_ALONG_X
-from bbtrain.runtime.record import with_hindsight
+from bbtrain.runtime.tracking.results import backfill_confirmed
 from bbtrain.runtime.tracking.tracker import Tracker, TrackerSettings
 from support.true_world import SIDES, Actor, TrueWorld, circling
 
@@ -64,7 +64,7 @@ def test_the_finder_runs_now_and_then_and_at_once_on_a_loss(monkeypatch):
     assert np.flatnonzero(np.diff(runs)).tolist() == [at_first, when_due, when_lost]
 
 
-def test_a_track_that_the_finder_keeps_denying_ends(monkeypatch):
+def test_a_track_that_the_finder_keeps_missing_is_deleted(monkeypatch):
     world = TrueWorld([Actor(hovering)])
     engine = world.engine(monkeypatch)
     finder = engine.graphs["finder"]
@@ -73,7 +73,7 @@ def test_a_track_that_the_finder_keeps_denying_ends(monkeypatch):
     assert [index for index, tracks in enumerate(history) if tracks] == list(range(2, 12))
 
 
-def test_a_finders_sliver_of_a_box_backs_the_track_that_it_is_refined_to(monkeypatch):
+def test_a_finders_sliver_of_a_box_counts_for_the_track_that_it_is_refined_to(monkeypatch):
     world = TrueWorld([Actor(hovering)])
     engine = world.engine(monkeypatch)
     finder = engine.graphs["finder"]
@@ -233,7 +233,7 @@ def test_impossible_settings_are_named(monkeypatch, settings):
         Tracker(world.engine(monkeypatch), world.camera, TrackerSettings(**settings))
 
 
-def test_hindsight_makes_a_track_whole_and_loses_no_frame_to_a_failure(monkeypatch):
+def test_backfilling_makes_a_track_whole_and_loses_no_frame_to_a_failure(monkeypatch):
     flicker = Actor(lambda time: [5, 2, -1], shows=lambda time: time < 0.04)
     world = TrueWorld([Actor(hovering), flicker, Actor(lambda t: [5, -2, -1], shows=lambda t: t > 0.14)])
     tracker = Tracker(world.engine(monkeypatch), world.camera, TrackerSettings(find_interval=0))
@@ -247,7 +247,7 @@ def test_hindsight_makes_a_track_whole_and_loses_no_frame_to_a_failure(monkeypat
 
     given = []
     with pytest.raises(OSError):
-        for _, tracks in with_hindsight(failing()):
+        for _, tracks in backfill_confirmed(failing()):
             given.append([track.confirmed for track in tracks])
     assert given == [[True, False], [True], [True], [True, False], [True, False]]
 

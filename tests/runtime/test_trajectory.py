@@ -2,17 +2,11 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation, Slerp
 
+from bbtrain.formats.pose_logs.reader import read_tum, write_tum
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.geometry.rigid import (
-    invert,
-    pose_from,
-    pose_from_mapping,
-    quaternion_of,
-    to_z_up,
-    transform,
-)
+from bbtrain.runtime.geometry.rigid import invert, pose_from, quaternion_of, to_z_up, transform
 from bbtrain.runtime.geometry.trajectory import Trajectory
-from bbtrain.runtime.io.tum import read_tum, write_tum
+from bbtrain.runtime.io.camera_path import pose_from_mapping
 
 TURNS = Rotation.concatenate([Rotation.random(40, 0), Rotation.from_rotvec(np.pi * np.eye(3))])
 POSITIONS = np.random.default_rng(0).normal(size=(len(TURNS), 3))

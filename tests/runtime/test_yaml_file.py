@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from bbtrain.formats.text_file import read_yaml, write_yaml
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.yaml_file import read_yaml, write_yaml
 
 ALIAS_BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(40))
 

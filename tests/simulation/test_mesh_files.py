@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 import trimesh
 
+from bbtrain.formats.own_tables import read_cuboids
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.cuboid_table import read_cuboids
 from bbtrain.simulation import mesh_files as files
 from bbtrain.simulation.mesh import ROTOR_THICKNESS
 from bbtrain.simulation.mesh_files import mesh_files, read_mesh

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 from bbtrain.datasets.dataset import Dataset
+from bbtrain.formats.own_tables import read_cuboids
+from bbtrain.formats.pose_logs.reader import write_tum
 from bbtrain.runtime.geometry.cuboid import bounding_boxes
 from bbtrain.runtime.geometry.trajectory import Trajectory
-from bbtrain.runtime.io.cuboid_table import read_cuboids
-from bbtrain.runtime.io.tum import write_tum
 from bbtrain.simulation import simulate as simulation
 from bbtrain.simulation.motion import Wave, flown
 from bbtrain.simulation.simulate import plan, simulate

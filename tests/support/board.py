@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from bbtrain.formats.calibrations import write_camera_info
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.rigid import invert, pose_from
-from bbtrain.runtime.io.camera_info import write_camera_info
 from support.lab import wander, write_log
 
 CAMERA = Camera(640, 480, 520.0, 520.0, 322.0, 236.0, "radtan", (-0.2, 0.05, 0.001, -0.001))

@@ -6,6 +6,8 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from bbtrain.formats.calibrations import write_camera_info
+from bbtrain.formats.text_file import write_yaml
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import cuboid_corners
 from bbtrain.runtime.geometry.rigid import (
@@ -15,8 +17,6 @@ from bbtrain.runtime.geometry.rigid import (
     pose_to_mapping,
     quaternion_of,
 )
-from bbtrain.runtime.io.camera_info import write_camera_info
-from bbtrain.runtime.io.yaml_file import write_yaml
 
 CAMERA = Camera(320, 240, 300.0, 300.0, 161.0, 118.0, "radtan", (-0.25, 0.0, 0.001, -0.001))
 SIDES = np.array([0.4, 0.3, 0.16])

@@ -7,10 +7,10 @@ from torch import nn
 
 from bbtrain.datasets.writer import DatasetWriter
 from bbtrain.detectors.detector import Detector
+from bbtrain.formats.calibrations import write_camera_info
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
 from bbtrain.runtime.geometry.rigid import invert, pose_from, quaternion_of
-from bbtrain.runtime.io.camera_info import write_camera_info
 from bbtrain.runtime.io.camera_path import LEVEL_ALONG_X
 from bbtrain.runtime.io.cuboid_table import Cuboids
 from support.true_world import CLASSES, SIDES, Actor

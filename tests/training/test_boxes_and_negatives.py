@@ -12,7 +12,7 @@ from bbtrain.datasets.writer import DatasetWriter
 from bbtrain.detectors.detector import build_detector, carried_over
 from bbtrain.detectors.finder import box_voters
 from bbtrain.detectors.model import load_model
-from bbtrain.formats.box_table import Boxes
+from bbtrain.formats.own_tables import Boxes
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import ObjectClass, flat_cuboids

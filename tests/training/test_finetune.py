@@ -10,11 +10,11 @@ from bbtrain.datasets.clips import finetuning_spans, labelled_reels
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.detectors.losses import Shape
 from bbtrain.detectors.model import load_model
-from bbtrain.filters.fitting import depth_loss
 from bbtrain.filters.registry import build_estimator
-from bbtrain.filters.sequence import run_filter
-from bbtrain.runtime.io.track_table import read_tracks
+from bbtrain.formats.own_tables import read_tracks
+from bbtrain.inference.replay import run_filter
 from bbtrain.training.clips import ClipBatches, film, observe
+from bbtrain.training.depth_loss import depth_loss
 from bbtrain.training.heads import FinderHeads, RefinerHeads
 
 QUICK = {"batch.clips": 3, "batch.frames": 20, "crops": 80, "wandb.mode": "disabled", "augment.mirror": False}
@@ -80,7 +80,7 @@ def test_the_depth_errors_gradient_is_true_and_leads_downhill(trained, reels, ne
     def loss(step):
         torch.nn.utils.vector_to_parameters(start + step, weights)
         estimate = run_filter(estimator, observe(heads, clips)[0], guess, torch.full_like(guess, 0.7))
-        return depth_loss(estimate, clips.depth, clips.depth.isfinite(), honesty=0)
+        return depth_loss(estimate, clips.depth, clips.depth.isfinite(), nll_weight=0)
 
     before = loss(0)
     gradient = torch.nn.utils.parameters_to_vector(torch.autograd.grad(before, weights))

@@ -16,8 +16,8 @@ from omegaconf.errors import OmegaConfBaseException
 from bbtrain.commands.shell.catalogue import CONFIGS, Key, keys_of, options, suggestion
 from bbtrain.commands.shell.request import Request
 from bbtrain.commands.shell.values import PER_CLASS_KEYS, checked, leaf, read_value
+from bbtrain.formats.text_file import read_yaml
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.yaml_file import read_yaml
 
 
 def request_config(request: Request) -> DictConfig:

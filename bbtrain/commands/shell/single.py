@@ -13,8 +13,8 @@ from omegaconf import DictConfig, OmegaConf
 from bbtrain.commands.shell.compose import entries, request_config, require_keys
 from bbtrain.commands.shell.request import Request
 from bbtrain.commands.shell.values import PATH_KEYS, leaf
+from bbtrain.formats.staging import signed, verb_of
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.output import signed, verb_of
 
 _NETWORK_VERBS = {"demo", "train", "finetune", "ladder", "eval", "detect"}
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3

@@ -22,9 +22,10 @@ from bbtrain.commands.shell.launcher import Launcher
 from bbtrain.commands.shell.request import Request
 from bbtrain.commands.shell.single import guard_out, input_paths
 from bbtrain.commands.shell.values import split_values
+from bbtrain.formats.staging import record_verb
 from bbtrain.reports.sweep_folder import JobRecord, job_log, read_records, write_record
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.output import claimed_folder, record_verb
+from bbtrain.runtime.io.output import claimed_folder
 
 MAX_JOBS = 1000
 _MAX_NAME_LENGTH = 60

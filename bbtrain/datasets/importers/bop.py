@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from bbtrain.datasets.importers.source import Source, SourceFrame, SourceSequence, posed_cuboids, split_named
+from bbtrain.formats.frames import numbered_images
+from bbtrain.formats.text_file import read_json
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.cuboid import ObjectClass, bounding_boxes
 from bbtrain.runtime.geometry.rigid import invert, pose_from, quaternion_of, transform
 from bbtrain.runtime.io.camera_info import checked_camera
-from bbtrain.runtime.io.frames import numbered_images
-from bbtrain.runtime.io.text_file import read_json
 from bbtrain.runtime.io.yaml_file import numbers_in
 
 MILLIMETRE = 1e-3
@@ -143,14 +143,14 @@ def _frame(
         poses[i, :3, 3] = transform(poses[i], centre)
     labels, in_front = posed_cuboids(camera, poses, sides, NEAREST, classes=list(map(_class_name, numbers)))
     usable = in_front & visible
-    doubtful = labels[~usable & (poses[:, 2, 3] > 0)]
+    ignored = labels[~usable & (poses[:, 2, 3] > 0)]
     world_from_camera = invert(_pose(view, "w2c")) if "cam_R_w2c" in view else None
     return SourceFrame(
         image,
         camera,
         labels[usable],
-        bounding_boxes(doubtful.corners),
-        doubtful.classes,
+        bounding_boxes(ignored.corners),
+        ignored.classes,
         None,
         world_from_camera,
     )

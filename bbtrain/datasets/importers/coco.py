@@ -11,14 +11,14 @@ import numpy as np
 from bbtrain.datasets.dataset import stays_inside
 from bbtrain.datasets.importers.photographs import check_corner_order, has_enough, sequences_by_folder
 from bbtrain.datasets.importers.source import Lens, Source, SourceFrame
-from bbtrain.formats.box_table import Boxes
 from bbtrain.formats.coco import MAX_CHARACTERS, Coco, CocoImage
+from bbtrain.formats.own_tables import Boxes
+from bbtrain.formats.text_file import parse_json, read_text
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import ObjectClass
 from bbtrain.runtime.io.cuboid_table import Cuboids
 from bbtrain.runtime.io.frames import natural_key
-from bbtrain.runtime.io.text_file import parse_json, read_text
 
 MAX_DEPTH = 3
 _OTHER_TASKS = (".", "captions_", "image_info_", "panoptic_", "stuff_")

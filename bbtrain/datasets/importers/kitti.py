@@ -16,15 +16,16 @@ from bbtrain.datasets.importers.source import (
     label_table,
     posed_cuboids,
 )
+from bbtrain.formats.frames import numbered_images
+from bbtrain.formats.table import open_table
+from bbtrain.formats.text_file import read_text
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.rigid import invert, pose_from_rotation
 from bbtrain.runtime.io.camera_info import checked_camera
 from bbtrain.runtime.io.cells import bare
 from bbtrain.runtime.io.cuboid_table import Cuboids
-from bbtrain.runtime.io.frames import image_files, numbered_images
-from bbtrain.runtime.io.table import WHITESPACE, Table
-from bbtrain.runtime.io.text_file import read_text
+from bbtrain.runtime.io.frames import image_files
+from bbtrain.runtime.io.table import WHITESPACE
 from bbtrain.runtime.io.yaml_file import numbers_in
 
 FPS = 10.0
@@ -38,7 +39,7 @@ _LABEL_NUMBERS = 14  # truncation, occlusion, alpha, 2D box (4), height, width, 
 log = logging.getLogger(__name__)
 
 
-class _Calibration:
+class Calibration:
     """Labels are in the rectified grey camera's frame, and P2 holds the colour camera's offset from it."""
 
     def __init__(self, path: Path) -> None:
@@ -67,26 +68,25 @@ class _Calibration:
         return matrix
 
 
-class _Objects(NamedTuple):
+class Objects(NamedTuple):
     frames: np.ndarray
     tracks: np.ndarray
     classes: np.ndarray
     values: np.ndarray
 
 
-def _read_objects(path: Path, tracking: bool) -> _Objects:
+def read_objects(path: Path, tracking: bool) -> Objects:
     table, lead = label_table(path), 2 if tracking else 0
     if table is None:
-        return _Objects(np.empty(0), np.empty(0), np.empty(0, dtype=str), np.empty((0, _LABEL_NUMBERS)))
+        return Objects(np.empty(0), np.empty(0), np.empty(0, dtype=str), np.empty((0, _LABEL_NUMBERS)))
     columns = [*range(lead), *range(lead + 1, lead + 1 + _LABEL_NUMBERS)]
     rows = table.read(0, columns, [lead], width=lead + _LABEL_NUMBERS + 2, ragged=False)
-    if (wrong := ~np.isfinite(rows.numbers).all(axis=1)).any():
-        raise table.error(rows.lines[wrong.argmax()], "a number is missing: complete the label")
+    rows.refuse(~np.isfinite(rows.numbers), "a number is missing: complete the label")
     frames, tracks = rows.numbers[:, :2].T if tracking else np.full((2, len(rows.lines)), -1)
-    return _Objects(frames, tracks, rows.texts[:, 0], rows.numbers[:, lead:])
+    return Objects(frames, tracks, rows.texts[:, 0], rows.numbers[:, lead:])
 
 
-def _cuboids(calibration: _Calibration, objects: _Objects) -> tuple[Cuboids, np.ndarray]:
+def cuboids_of(calibration: Calibration, objects: Objects) -> tuple[Cuboids, np.ndarray]:
     """A row per object, and which of them are labels wholly in front of the camera."""
     sides, yaw = objects.values[:, [9, 8, 7]], objects.values[:, 13]
     # KITTI gives the middle of the bottom face.
@@ -100,24 +100,15 @@ def _cuboids(calibration: _Calibration, objects: _Objects) -> tuple[Cuboids, np.
     return cuboids, in_front & (classes != ANY_CLASS) & (sides > 0).all(axis=1)
 
 
-def _frame(image: Path, calibration: _Calibration, objects: _Objects) -> SourceFrame:
-    cuboids, usable = _cuboids(calibration, objects)
+def _frame(image: Path, calibration: Calibration, objects: Objects) -> SourceFrame:
+    cuboids, usable = cuboids_of(calibration, objects)
     ignore = objects.values[~usable, 3:7], cuboids.classes[~usable]
     return SourceFrame(image, calibration.camera, cuboids[usable], *ignore)
 
 
-def read_drive(root: Path, folder: str, name: str) -> tuple[Camera, Cuboids, np.ndarray]:
-    """A drive's labels or results, without images: the camera, the rows, and world_from_camera of each."""
-    calibration, objects = _Calibration(root / "calib" / name), _read_objects(root / folder / name, True)
-    cuboids, usable = _cuboids(calibration, objects)
-    cuboids.t[:] = objects.frames / FPS
-    poses = _world_from_imu(root / "oxts" / name) @ invert(calibration.camera_from_imu())
-    return calibration.camera, cuboids[usable], poses[objects.frames[usable].astype(int)]
-
-
-def _world_from_imu(path: Path) -> np.ndarray:
+def world_from_imu(path: Path) -> np.ndarray:
     """East, north and up from the first fix, by the Mercator projection that KITTI's own tools use."""
-    oxts = Table(path, WHITESPACE).read(0, range(6), ragged=False).numbers
+    oxts = open_table(path, WHITESPACE).read(0, range(6), ragged=False).numbers
     if not len(oxts):
         raise InputError(f"{path} holds no GPS fix: restore it")
     latitude, longitude = np.radians(oxts[:, :2]).T
@@ -143,12 +134,12 @@ def _drives(root: Path) -> Iterator[SourceSequence]:
             continue
         name = f"{folder.name}.txt"
         calibration, objects = (
-            _Calibration(root / "calib" / name),
-            _read_objects(root / "label_02" / name, True),
+            Calibration(root / "calib" / name),
+            read_objects(root / "label_02" / name, True),
         )
         poses = np.empty((0, 4, 4))
         if (root / "oxts" / name).exists():
-            poses = _world_from_imu(root / "oxts" / name) @ invert(calibration.camera_from_imu())
+            poses = world_from_imu(root / "oxts" / name) @ invert(calibration.camera_from_imu())
         if max(images) >= len(poses):
             log.warning(
                 "%s does not cover the drive, so the camera's pose is left empty", root / "oxts" / name
@@ -156,7 +147,7 @@ def _drives(root: Path) -> Iterator[SourceSequence]:
         frames = []
         for number, image in images.items():
             frame = _frame(
-                image, calibration, _Objects(*(column[objects.frames == number] for column in objects))
+                image, calibration, Objects(*(column[objects.frames == number] for column in objects))
             )
             frame.t, frame.world_from_camera = number / FPS, poses[number] if number < len(poses) else None
             frames.append(frame)
@@ -173,7 +164,7 @@ def open_kitti_object(source: Path) -> Source:
     for image in images:
         if (labels := root / "label_2" / f"{image.stem}.txt").exists():
             frames.append(
-                _frame(image, _Calibration(root / "calib" / labels.name), _read_objects(labels, False))
+                _frame(image, Calibration(root / "calib" / labels.name), read_objects(labels, False))
             )
     if len(frames) < len(images):
         log.warning("%d images have no file in label_2, and were left out", len(images) - len(frames))

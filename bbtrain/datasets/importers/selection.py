@@ -4,9 +4,9 @@ import fnmatch
 from collections.abc import Iterable
 from pathlib import Path
 
+from bbtrain.formats.text_file import read_text
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.frames import IMAGE_SUFFIXES
-from bbtrain.runtime.io.text_file import read_text
 
 MAX_LIST_CHARACTERS = 64 << 20
 

@@ -7,7 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bbtrain.formats.box_table import Boxes
+from bbtrain.formats.own_tables import Boxes
+from bbtrain.formats.table import open_table
+from bbtrain.formats.text_file import is_blank
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import ObjectClass, cuboid_corners
@@ -15,7 +17,6 @@ from bbtrain.runtime.geometry.rigid import quaternion_of
 from bbtrain.runtime.io.cuboid_table import Cuboids
 from bbtrain.runtime.io.frames import read_image
 from bbtrain.runtime.io.table import WHITESPACE, Table
-from bbtrain.runtime.io.text_file import is_blank
 
 ANY_CLASS = ""
 ASSUMED_FIELD_DEGREES = 60
@@ -92,7 +93,7 @@ def posed_cuboids(
 
 def label_table(path: Path) -> Table | None:
     """None for an empty file, which means that there is nothing in the picture."""
-    return None if is_blank(path) else Table(path, WHITESPACE)
+    return None if is_blank(path) else open_table(path, WHITESPACE)
 
 
 def split_named(folder_name: str) -> str | None:

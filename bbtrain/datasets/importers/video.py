@@ -10,13 +10,14 @@ import numpy as np
 
 from bbtrain.datasets.importers.clips import TABLE, Clip, find_clips
 from bbtrain.datasets.importers.source import Lens, Source, SourceFrame, SourceSequence
-from bbtrain.formats.box_table import Boxes
 from bbtrain.formats.clip_boxes import ClipBoxes, read_clip_boxes
+from bbtrain.formats.frames import open_frames
+from bbtrain.formats.own_tables import Boxes
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import ObjectClass
 from bbtrain.runtime.io.cuboid_table import Cuboids
-from bbtrain.runtime.io.frames import FrameSource, ImageFolder, open_frames
+from bbtrain.runtime.io.frames import FrameSource, ImageFolder
 
 TIME_TOLERANCE = 1 / 3  # Of the step between frames: enough for times that were rounded.
 

@@ -8,7 +8,7 @@ import numpy as np
 from bbtrain.datasets.importers.photographs import sequences_by_folder
 from bbtrain.datasets.importers.source import Lens, Source, SourceFrame
 from bbtrain.datasets.importers.yolo_folder import YoloFolder, in_pixels, label_path
-from bbtrain.formats.box_table import Boxes
+from bbtrain.formats.own_tables import Boxes
 from bbtrain.formats.yolo_boxes import read_yolo_boxes
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import ObjectClass

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 
 from bbtrain.datasets.importers.source import split_named
+from bbtrain.formats.text_file import read_text, read_yaml
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.io.frames import IMAGE_SUFFIXES, natural_key
 from bbtrain.runtime.io.output import MANIFEST
-from bbtrain.runtime.io.text_file import read_text
-from bbtrain.runtime.io.yaml_file import read_yaml
 
 MAX_LIST_CHARACTERS = 64 << 20
 

@@ -47,8 +47,7 @@ def _read_labels(table: Table) -> tuple[np.ndarray, np.ndarray]:
     clicked = (
         points[..., 2] > 0 if points.shape[-1] == 3 else ~(points == 0).all(-1) & ~(points == -1).all(-1)
     )
-    if (wrong := ~(abs(rows.numbers[:, 1:5]) <= 2).all(axis=1)).any():
-        raise table.error(
-            rows.lines[wrong.argmax()], "coordinates must be shares of the image's size, not pixels"
-        )
+    rows.refuse(
+        ~(abs(rows.numbers[:, 1:5]) <= 2), "coordinates must be shares of the image's size, not pixels"
+    )
     return rows.numbers[:, :5], np.where(clicked[..., None], points[..., :2], np.nan)

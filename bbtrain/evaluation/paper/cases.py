@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
-from bbtrain.evaluation.encounters import Encounter, multicopter_attitude
+from bbtrain.evaluation.scenario import Scenario, multicopter_attitude
 from bbtrain.filters.metric import PAPER_RATE
 
 CAR, MAVIC, AIRSIM_DRONE = (0.28, 0.24, 0.14), (0.25, 0.32, 0.085), (0.92, 0.92, 0.55)
@@ -22,13 +22,12 @@ class Case:
     title: str
     paper_says: str
     note: str
-    encounter: Encounter
+    scenario: Scenario
     motion: str
     settings: dict[str, float]  # Of the paper's filters. The simulated noise is the same as they assume.
     guess: float = 1.5  # Times the true length.
-    start: dict[int, tuple[float, float, float]] = field(
-        default_factory=dict
-    )  # By derivative of the position.
+    # The paper's initial position (0), velocity (1) and acceleration (2).
+    start: dict[int, tuple[float, float, float]] = field(default_factory=dict)
     published: dict[str, float] = field(default_factory=dict)
 
 
@@ -112,7 +111,7 @@ def _car_cases() -> list[Case]:
     settings = _settings(t, 0.2, 0.01, 10.0, velocity=1e-6, size=1e-8)
     return [
         Case(
-            title, says, note, Encounter(t, camera, target, level, np.array(CAR)), "generic", settings,
+            title, says, note, Scenario(t, camera, target, level, np.array(CAR)), "generic", settings,
             start={0: (1.0, 2.0, 0.0)}, published=PUBLISHED_CARS,
         )
         for title, says, camera in rows
@@ -154,5 +153,5 @@ def _path(times: np.ndarray, *coordinates: np.ndarray | float) -> np.ndarray:
     )
 
 
-def _drone(times: np.ndarray, camera: np.ndarray, target: np.ndarray, sides: tuple[float, ...]) -> Encounter:
-    return Encounter(times, camera, target, multicopter_attitude(times, target), np.array(sides))
+def _drone(times: np.ndarray, camera: np.ndarray, target: np.ndarray, sides: tuple[float, ...]) -> Scenario:
+    return Scenario(times, camera, target, multicopter_attitude(times, target), np.array(sides))

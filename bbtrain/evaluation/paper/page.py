@@ -45,7 +45,7 @@ def _cell(case: Case, name: str, outcome: Outcome) -> str:
 
 
 def _curves(case: Case, outcomes: Mapping[str, Outcome]) -> Figure:
-    truth = case.encounter
+    truth = case.scenario
     figure, ((plan, error), (length, consistency)) = new_figure(2, 2, panel_size=(4.8, 2.8))
     for path, label, colour in ((truth.position, "target", "black"), (truth.camera, "camera", "grey")):
         plan.plot(*path[:, :2].T, color=colour, marker="o", markevery=[0], label=label)

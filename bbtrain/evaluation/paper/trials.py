@@ -1,5 +1,6 @@
 """Running each estimator on a case, under the paper's noise model."""
 
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,10 @@ from scipy.spatial.transform import Rotation
 
 from bbtrain.evaluation.depth import nees, nide
 from bbtrain.evaluation.paper.cases import Case
-from bbtrain.filters.interface import Estimator, Measurement
+from bbtrain.filters.interface import Estimate, Measurement
 from bbtrain.filters.metric import MetricFilter
 from bbtrain.filters.registry import ESTIMATORS
-from bbtrain.filters.sequence import read_states, run_states
+from bbtrain.inference.replay import filter_states, frames_of, read_states
 
 SIZE_SPREAD = 0.7
 
@@ -26,7 +27,7 @@ class Outcome(NamedTuple):
 
 
 def run_case(case: Case, name: str, seeds: int, seed: int) -> Outcome:
-    kind, truth = ESTIMATORS[name], case.encounter
+    kind, truth = ESTIMATORS[name], case.scenario
     is_papers = name.startswith("bearing")
     own = {
         key: value for key, value in case.settings.items() if is_papers and key in kind.defaults[case.motion]
@@ -37,11 +38,14 @@ def run_case(case: Case, name: str, seeds: int, seed: int) -> Outcome:
     )
     size = torch.full((seeds,), case.guess * truth.sides[0], dtype=torch.float64)
     with torch.inference_mode():
-        states = run_states(
-            estimator, measurements, _start(estimator, measurements, size, case.start if is_papers else {})
-        )
-        kept = list(states) if name == "bearing_box" else None
-        estimate = read_states(estimator, kept or states, seeds)
+        states = filter_states(estimator, frames_of(measurements), size, torch.full_like(size, SIZE_SPREAD))
+        first = next(states)
+        for derivative, value in case.start.items():  # In place, so the filter goes on from these values.
+            if is_papers and isinstance(estimator, MetricFilter) and derivative < estimator.order:
+                first[0][:, 3 * derivative : 3 * derivative + 3] = size.new_tensor(value)
+        kept = [first, *states] if name == "bearing_box" else None
+        flat = read_states(estimator, kept or chain([first], states))
+        estimate = Estimate(*(field.unflatten(0, (-1, seeds)) for field in flat))
     if kept:
         mean, covariance = (torch.stack([state[part] for state in kept]).numpy() for part in (0, 1))
         consistency = nees(mean - _true_state(case)[:, None], covariance)
@@ -55,22 +59,8 @@ def run_case(case: Case, name: str, seeds: int, seed: int) -> Outcome:
     )
 
 
-def _start(
-    estimator: Estimator,
-    measurements: Measurement,
-    size: torch.Tensor,
-    given: dict[int, tuple[float, float, float]],
-) -> tuple[torch.Tensor, ...]:
-    first = Measurement(*(field[0] for field in measurements))
-    state = estimator.start(first, size, torch.full_like(size, SIZE_SPREAD))
-    for derivative, value in given.items():
-        if isinstance(estimator, MetricFilter) and derivative < estimator.order:
-            state[0][:, 3 * derivative : 3 * derivative + 3] = size.new_tensor(value)
-    return state
-
-
 def _true_state(case: Case) -> np.ndarray:
-    truth, parts = case.encounter, [case.encounter.position]
+    truth, parts = case.scenario, [case.scenario.position]
     for _ in range(2 if case.motion == "multicopter" else 1):
         parts.append(np.gradient(parts[-1], truth.times, axis=0, edge_order=2))
     return np.column_stack([*parts, np.full(len(truth.times), truth.sides[0])])
@@ -78,7 +68,7 @@ def _true_state(case: Case) -> np.ndarray:
 
 def simulated_measurements(case: Case, seeds: int, rng: np.random.Generator, by_bearing: bool) -> Measurement:
     """White noise on the attitude, and on the normalised position or the bearing and subtended angle."""
-    truth, settings = case.encounter, case.settings
+    truth, settings = case.scenario, case.settings
     shape = (len(truth.times), seeds)
     position = (truth.position - truth.camera)[:, None] / truth.sides[0]
     noise = rng.normal(size=(*shape, 3))

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 
+from bbtrain.formats.columns import composed_names
 from bbtrain.formats.pose_logs.headings import PoseColumns, find_poses, split_unit
 from bbtrain.formats.pose_logs.samples import (
     METRES,
@@ -13,19 +14,14 @@ from bbtrain.formats.pose_logs.samples import (
     Bodies,
     from_euler,
     padded,
+    stamps_or_receipt,
     tracked,
     unit_factor,
 )
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.trajectory import Trajectory
-from bbtrain.runtime.io.cells import composed_names, folded, is_number
-from bbtrain.runtime.io.clock import (
-    PER_SECOND,
-    find_time_column,
-    name_and_unit,
-    stamps_or_receipt,
-    to_seconds,
-)
+from bbtrain.runtime.io.cells import folded, is_number
+from bbtrain.runtime.io.clock import PER_SECOND, find_time_column, name_and_unit, to_seconds
 from bbtrain.runtime.io.table import Row, Table
 
 MAX_BODIES = 1000

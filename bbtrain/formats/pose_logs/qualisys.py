@@ -1,7 +1,6 @@
 """Qualisys Track Manager's 6D TSV export. Its matrices are read, since each project defines its angles."""
 
 import re
-from itertools import islice
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from bbtrain.runtime.geometry.rigid import quaternion_of
 from bbtrain.runtime.geometry.trajectory import Trajectory
 from bbtrain.runtime.io.cells import folded
 from bbtrain.runtime.io.table import Row, Table
-from bbtrain.runtime.io.text_file import open_text
 from bbtrain.runtime.io.yaml_file import numbers_in
 
 _BODY_WIDTH = 16  # X Y Z, three angles, a residual, and the matrix by columns
@@ -53,10 +51,7 @@ def _unlabelled_starts(values: np.ndarray, count: int) -> list[int]:
 
 def _first_frame_line(table: Table, after: int) -> int:
     """A frame in which every body is lost is a line of tabs, which counts; an empty line does not."""
-    with open_text(table.path) as file:
-        return next(
-            (n for n, line in enumerate(islice(file, after, None), after + 1) if line != "\n"), after + 1
-        )
+    return next((n for n, line in enumerate(table.lines(after), after + 1) if line != "\n"), after + 1)
 
 
 def read(table: Table) -> Bodies:

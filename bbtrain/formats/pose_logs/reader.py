@@ -1,17 +1,19 @@
-"""Read a pose log of any known format."""
+"""Read a pose log of any known format, and write one as TUM poses."""
 
 from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
+
 from bbtrain.formats.bags import is_bag, open_bag
 from bbtrain.formats.pose_logs import bag, motive, named_columns, qualisys, ros_echo, vicon
-from bbtrain.formats.pose_logs.long_table import open_table
 from bbtrain.formats.pose_logs.samples import UNNAMED, Bodies
+from bbtrain.formats.table import open_table
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.trajectory import Trajectory
 from bbtrain.runtime.io.cells import folded
 from bbtrain.runtime.io.table import Table
-from bbtrain.runtime.io.tum import is_tum, tum_trajectory
+from bbtrain.runtime.io.tum import COLUMNS, is_tum, tum_trajectory
 
 _EXPORTS = {"motive": motive, "vicon": vicon, "qualisys": qualisys, "ros2_echo": ros_echo}
 
@@ -65,3 +67,12 @@ def choose_body(bodies: Mapping[str, Trajectory], body: str | None, source: obje
 
 def read_trajectory(path: Path, body: str | None = None) -> Trajectory:
     return choose_body(read_format_and_bodies(path, body)[1], body, path)
+
+
+def read_tum(path: Path) -> Trajectory:
+    return tum_trajectory(open_table(path))
+
+
+def write_tum(path: Path, trajectory: Trajectory) -> None:
+    rows = np.column_stack([trajectory.times, trajectory.positions, trajectory.quaternions])
+    np.savetxt(path, rows, fmt="%.9f", header=" ".join(COLUMNS))

@@ -64,3 +64,8 @@ def add_body(bodies: Bodies, name: str, trajectory: Trajectory) -> None:
         number += 1
         unique = f"{name}_{number}"
     bodies[unique] = trajectory
+
+
+def stamps_or_receipt(stamps: np.ndarray, received: np.ndarray) -> np.ndarray:
+    """Header stamps, unless the publisher left them at zero. A simulation's first few really are zero."""
+    return stamps if 2 * np.count_nonzero(stamps) >= len(stamps) else received

@@ -20,10 +20,9 @@ from bbtrain.formats.pose_logs.samples import (
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.cells import folded, is_number, parse_number
 from bbtrain.runtime.io.table import Row, Table
-from bbtrain.runtime.io.text_file import open_text
 
 _POSE_SECTION = re.compile(r"\W*(objects|segments)\W*$", re.IGNORECASE)
-_NEXT_SECTION = re.compile(r'\n"?(Objects|Segments|Trajectories|Devices|Joints|Model Outputs|Events)\b')
+_NEXT_SECTION = re.compile(r"(Objects|Segments|Trajectories|Devices|Joints|Model Outputs|Events)\b")
 _LABEL = re.compile(
     r"((?P<frame>global|local) (angle|pose)\s*)?(\((?P<kind>[^)]*)\)\s*)?(?P<name>.*)", re.IGNORECASE
 )
@@ -49,10 +48,9 @@ def _pose_section(table: Table) -> Table:
     """Nexus may put force plates or markers first."""
     if table.find(lambda cells: "rx" in cells and "tx" in cells) == _header(table):
         return table
-    with open_text(table.path) as file:
-        for number, line in enumerate(file):
-            if _POSE_SECTION.match(line):
-                return type(table)(table.path, table.separator, skip=number)
+    for number, line in enumerate(table.lines()):
+        if _POSE_SECTION.match(line):
+            return type(table)(table.path, table.separator, skip=number)
     raise InputError(f"{table.path} holds no rigid body: export Objects from Tracker, or Segments from Nexus")
 
 

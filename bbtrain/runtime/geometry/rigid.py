@@ -1,12 +1,9 @@
 """Rigid transforms as 4x4 arrays, with any leading dimensions. Quaternions are Hamilton, x y z w."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..io.yaml_file import numbers_in
 
 Z_UP_FROM = {
     "z": np.eye(4),
@@ -80,21 +77,6 @@ def to_z_up(pose: np.ndarray, up: str) -> np.ndarray:
     """Turn the axes of a log whose vertical is `up`, in world and body alike."""
     turn = z_up_from(up)
     return turn @ pose @ turn.T
-
-
-def pose_from_mapping(mapping: Any, source: object) -> np.ndarray:
-    """Read {position, quaternion_xyzw}; either may be left out. `source` starts any message."""
-    keys = ("position", "quaternion_xyzw")
-    if not isinstance(mapping, dict) or not mapping:
-        raise InputError(f"{source}: a pose is {{position: [x, y, z], quaternion_xyzw: [x, y, z, w]}}")
-    given = {str(key).lower(): value for key, value in mapping.items()}
-    if unknown := [key for key in given if key not in keys]:
-        raise InputError(f"{source}: a pose has position and quaternion_xyzw, not {unknown[0]}")
-    position = numbers_in(given.get("position", [0, 0, 0]), f"{source}: position", 3)
-    quaternion = numbers_in(given.get("quaternion_xyzw", [0, 0, 0, 1]), f"{source}: quaternion_xyzw", 4)
-    if abs((length := np.linalg.norm(quaternion)) - 1) > 0.05:
-        raise InputError(f"{source}: quaternion_xyzw has length {length:.3g}, not 1: check its four numbers")
-    return pose_from(position, quaternion)
 
 
 def pose_to_mapping(pose: np.ndarray) -> dict[str, list[float]]:

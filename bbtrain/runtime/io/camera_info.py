@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..geometry.camera import MOST_COEFFICIENTS, Camera
 from .cells import bare
-from .yaml_file import numbers_in, read_yaml, write_yaml
+from .yaml_file import numbers_in, read_utf8_yaml
 
 LENS_MODELS: dict[str, Literal["none", "radtan", "equidistant"]] = {
     **dict.fromkeys(("plumbbob", "rationalpolynomial", "radtan", "radtan8", "radialtangential"), "radtan"),
@@ -90,30 +90,4 @@ def camera_from_info(info: dict[Any, Any], source: object) -> Camera:
 
 
 def read_camera_info(path: Path) -> Camera:
-    return camera_from_info(read_yaml(path), path)
-
-
-def write_camera_info(path: Path, camera: Camera) -> None:
-    def matrix(values: Any) -> dict[str, Any]:
-        rows, columns = np.shape(values)
-        return {"rows": rows, "cols": columns, "data": np.ravel(values).astype(float).tolist()}
-
-    if camera.model == "equidistant":
-        model, count = "equidistant", 4
-    else:
-        model, count = (
-            ("rational_polynomial", max(8, len(camera.distortion)))
-            if len(camera.distortion) > 5
-            else ("plumb_bob", 5)
-        )
-    size = {} if camera.width is None else {"image_width": camera.width, "image_height": camera.height}
-    info = {
-        **size,
-        "camera_name": "camera",
-        "camera_matrix": matrix(camera.matrix),
-        "distortion_model": model,
-        "distortion_coefficients": matrix([[*camera.distortion, *[0.0] * count][:count]]),
-        "rectification_matrix": matrix(np.eye(3)),
-        "projection_matrix": matrix(np.column_stack([camera.matrix, np.zeros(3)])),
-    }
-    write_yaml(path, info)
+    return camera_from_info(read_utf8_yaml(path), path)

@@ -3,14 +3,15 @@
 import logging
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..geometry.rigid import pose_from, pose_from_mapping, to_z_up, z_up_from
+from ..geometry.rigid import pose_from, to_z_up, z_up_from
 from ..geometry.trajectory import Trajectory
-from .yaml_file import numbers_in, read_yaml
+from .yaml_file import numbers_in
 
 LEVEL_ALONG_X = pose_from([0, 0, 0], [-0.5, 0.5, -0.5, 0.5])
 
@@ -19,18 +20,42 @@ CameraPath = Callable[[ArrayLike], np.ndarray]
 log = logging.getLogger(__name__)
 
 
-def read_mount(path: Path) -> tuple[np.ndarray, float | None]:
-    """The pose in a calibration.yaml, and its clock offset if it has one."""
-    data = {str(key).lower(): value for key, value in read_yaml(path).items()}
+class Mount(NamedTuple):
+    """What a calibration.yaml holds."""
+
+    pose: np.ndarray
+    clock_offset: float | None
+
+
+def pose_from_mapping(mapping: Any, source: object) -> np.ndarray:
+    """Read {position, quaternion_xyzw}; either may be left out. `source` starts any message."""
+    keys = ("position", "quaternion_xyzw")
+    if not isinstance(mapping, dict) or not mapping:
+        raise InputError(f"{source}: a pose is {{position: [x, y, z], quaternion_xyzw: [x, y, z, w]}}")
+    given = {str(key).lower(): value for key, value in mapping.items()}
+    if unknown := [key for key in given if key not in keys]:
+        raise InputError(f"{source}: a pose has position and quaternion_xyzw, not {unknown[0]}")
+    position = numbers_in(given.get("position", [0, 0, 0]), f"{source}: position", 3)
+    quaternion = numbers_in(given.get("quaternion_xyzw", [0, 0, 0, 1]), f"{source}: quaternion_xyzw", 4)
+    if abs((length := np.linalg.norm(quaternion)) - 1) > 0.05:
+        raise InputError(f"{source}: quaternion_xyzw has length {length:.3g}, not 1: check its four numbers")
+    return pose_from(position, quaternion)
+
+
+def mount_from(mapping: dict[Any, Any], path: Path) -> Mount:
+    data = {str(key).lower(): value for key, value in mapping.items()}
     offset = data.pop("clock_offset", None)
     if not {"pose", "position", "quaternion_xyzw"} & set(data):
         raise InputError(f"{path} has no pose: give the calibration.yaml that `bbtrain calibrate` wrote")
     pose = pose_from_mapping(data.get("pose", data), path)
-    return pose, None if offset is None else float(numbers_in(offset, f"{path}: clock_offset", 1)[0])
+    return Mount(pose, None if offset is None else float(numbers_in(offset, f"{path}: clock_offset", 1)[0]))
 
 
 def camera_path(
-    trajectory: Trajectory | None, up: str = "z", clock_offset: float | None = None, mount: Path | None = None
+    trajectory: Trajectory | None,
+    up: str = "z",
+    clock_offset: float | None = None,
+    mount: Mount | None = None,
 ) -> CameraPath:
     """A function from frame times [...] to world_from_camera [..., 4, 4], NaN where the log has no pose.
 
@@ -38,7 +63,7 @@ def camera_path(
     """
     # A camera's axes are OpenCV's whatever the world's are, so without a mount only the world is turned.
     turned_from_logged = z_up_from(up)
-    body_from_camera, calibrated_offset = read_mount(mount) if mount else (turned_from_logged, None)
+    body_from_camera, calibrated_offset = mount or (turned_from_logged, None)
     if trajectory is None:
         if not mount:
             log.warning(

@@ -1,11 +1,8 @@
 """One cell of a table: numbers as people spell them, and text that a spreadsheet must not run."""
 
-import logging
 import math
 import re
 import unicodedata
-
-import numpy as np
 
 _BLANKS = frozenset({"", "-", "--", "na", "n/a", "#n/a", "nan", "-nan(ind)", "null", "none"})
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|[+-]?(nan|inf|infinity)", re.ASCII)
@@ -13,8 +10,6 @@ _GROUPED = re.compile(
     r"[+-]?[1-9]\d{0,2}(?P<mark>[., '])\d{3}((?P=mark)\d{3})*(?P<fraction>[.,]\d+)?", re.ASCII
 )
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-
-log = logging.getLogger(__name__)
 
 
 def folded(name: str) -> str:
@@ -25,20 +20,6 @@ def folded(name: str) -> str:
 def bare(key: object) -> str:
     """A key without case or punctuation, so that Camera_Matrix and cameraMatrix are the same."""
     return "".join(filter(str.isalnum, folded(str(key))))
-
-
-def composed_names(names: np.ndarray, source: object) -> np.ndarray:
-    """A column of class or body names in one Unicode form, with a warning about what looks like a slip."""
-    distinct, index = np.unique(names, return_inverse=True)
-    composed = [unicodedata.normalize("NFC", name) for name in distinct.tolist()]
-    first_spelling: dict[str, str] = {}
-    for name in composed:
-        if (other := first_spelling.setdefault(folded(name).rstrip("."), name)) != name:
-            log.warning(
-                "%s: %r and %r are taken as two names; spell them alike if they are one", source, other, name
-            )
-            break
-    return np.array(composed, dtype=str)[index]
 
 
 def parse_number(cell: str, decimal_mark: str = ".") -> float:

@@ -15,30 +15,10 @@ PER_SECOND = {
 }
 # Best first: when the sample was taken comes before when it was received.
 _TIME_NAMES = (
-    *(
-        "t",
-        "field_header_stamp",
-        "header_stamp",
-        "stamp",
-        "timestamp",
-        "time_stamp",
-        "timestamps",
-        "time",
-        "times",
-    ),
-    *(
-        "frame_time",
-        "ts",
-        "pts_time",
-        "seconds",
-        "sec",
-        "secs",
-        "elapsed",
-        "elapsed_time",
-        "unix_time",
-        "ros_time",
-    ),
-)
+    "t", "field_header_stamp", "header_stamp", "stamp", "timestamp", "time_stamp", "timestamps", "time",
+    "times", "frame_time", "ts", "pts_time", "seconds", "sec", "secs", "elapsed", "elapsed_time",
+    "unix_time", "ros_time",
+)  # fmt: skip
 
 
 def to_seconds(times: np.ndarray, unit: str = "") -> np.ndarray:
@@ -48,11 +28,6 @@ def to_seconds(times: np.ndarray, unit: str = "") -> np.ndarray:
     known = times[np.isfinite(times)]
     size = np.median(known) if len(known) else 0.0
     return times / next((scale for scale in (1e9, 1e6, 1e3) if size > 1e8 * scale), 1.0)
-
-
-def stamps_or_receipt(stamps: np.ndarray, received: np.ndarray) -> np.ndarray:
-    """Header stamps, unless the publisher left them at zero. A simulation's first few really are zero."""
-    return stamps if 2 * np.count_nonzero(stamps) >= len(stamps) else received
 
 
 def name_and_unit(heading: str) -> tuple[str, str]:

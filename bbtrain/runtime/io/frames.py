@@ -12,10 +12,9 @@ import numpy as np
 
 from ..errors import InputError
 from .clock import to_seconds
-from .timestamps import read_stamps, read_timestamps
+from .table import Table
+from .timestamps import read_stamps
 from .yaml_file import numbers_in
-
-__all__ = ["Frame", "FrameSource", "image_files", "open_frames", "read_image", "read_timestamps"]
 
 IMAGE_SUFFIXES = frozenset({".jpg", ".jpeg", ".png", ".bmp", ".tif", ".tiff", ".webp", ".ppm", ".pgm"})
 MAX_IMAGE_BYTES = 1 << 28
@@ -77,20 +76,6 @@ def image_files(folder: Path) -> list[str]:
     return sorted(names, key=natural_key)
 
 
-def background_files(folder: Path) -> list[Path]:
-    """The photographs that the key `backgrounds` names."""
-    names = image_files(folder) if folder.is_dir() else []
-    if not names:
-        raise InputError(f"{folder} holds no photographs; give backgrounds= a folder of JPEG or PNG files")
-    return [folder / name for name in names]
-
-
-def numbered_images(folder: Path) -> dict[int, Path]:
-    """The images that are named by a number, such as 000012.png."""
-    paths = (Path(folder, name) for name in image_files(folder))
-    return {int(path.stem): path for path in paths if path.stem.isdecimal()}
-
-
 class FrameSource:
     """Can be iterated again and again, and holds one frame at a time."""
 
@@ -102,7 +87,7 @@ class FrameSource:
         self._timestamps: Path | None = None
         self._fps: float | None = None
 
-    def retime(self, timestamps: Path | None, fps: float | None, ordered: bool = True) -> None:
+    def retime(self, timestamps: Table | None, fps: float | None, ordered: bool = True) -> None:
         """Replace the frames' own times by a list, which must not go backwards if `ordered`, or by a rate."""
         if timestamps is not None and fps is not None:
             raise InputError("timestamps= and fps= both give the frames' times: keep one")
@@ -111,7 +96,7 @@ class FrameSource:
             if self._fps <= 0:
                 raise InputError(f"fps must be above zero, not {fps}")
         if timestamps is not None:
-            self._times, self._timestamps = self._listed_times(Path(timestamps), ordered), timestamps
+            self._times, self._timestamps = self._listed_times(timestamps, ordered), timestamps.path
             if len(self._times) != self.count:
                 self.count = sum(1 for _ in self._read(lambda index: False))
                 self._check_count(self.count)
@@ -152,7 +137,7 @@ class FrameSource:
                 "give one time per frame"
             )
 
-    def _listed_times(self, timestamps: Path, ordered: bool) -> np.ndarray:
+    def _listed_times(self, timestamps: Table, ordered: bool) -> np.ndarray:
         return read_stamps(timestamps, ordered).times
 
     def _read(self, wanted: Wanted) -> Iterator[Frame]:
@@ -165,18 +150,15 @@ class ImageFolder(FrameSource):
         super().__init__(folder, len(names))
         self.names = names
         stems = [os.path.splitext(name)[0] for name in names]
-        if all(
-            re.fullmatch(r"1\d{9}(\.\d+|(\d{3}){1,3})", stem) for stem in stems
-        ):  # As TUM and EuRoC name them.
-            self._own_times: np.ndarray | None = to_seconds(np.array(stems, dtype=float))
-        else:
-            self._own_times = None
+        # TUM and EuRoC name images by their Unix time.
+        dated = all(re.fullmatch(r"1\d{9}(\.\d+|(\d{3}){1,3})", stem) for stem in stems)
+        self._own_times = to_seconds(np.array(stems, dtype=float)) if dated else None
 
     @property
     def timed(self) -> bool:
         return super().timed or self._own_times is not None
 
-    def _listed_times(self, timestamps: Path, ordered: bool) -> np.ndarray:
+    def _listed_times(self, timestamps: Table, ordered: bool) -> np.ndarray:
         times, names = read_stamps(timestamps, ordered)
         by_stem = {os.path.splitext(name)[0]: time for name, time in zip(names or (), times, strict=False)}
         stems = [os.path.splitext(name)[0] for name in self.names]
@@ -184,10 +166,10 @@ class ImageFolder(FrameSource):
             times = np.array([by_stem[stem] for stem in stems])
         elif by_stem.keys() & stems:
             absent = next(name for name, stem in zip(self.names, stems, strict=True) if stem not in by_stem)
-            raise InputError(f"{timestamps} has no time for {absent}: add it, or remove the image")
+            raise InputError(f"{timestamps.path} has no time for {absent}: add it, or remove the image")
         if ordered and (backwards := np.diff(times) < 0).any():
             raise InputError(
-                f"{timestamps}: time goes backwards at frame {backwards.argmax() + 1} of {self.path}: "
+                f"{timestamps.path}: time goes backwards at frame {backwards.argmax() + 1} of {self.path}: "
                 "name the images in the order in which they were taken"
             )
         return times
@@ -253,21 +235,13 @@ class Video(FrameSource):
         self.count = index
 
 
-def open_frames(
-    source: Path, timestamps: Path | None = None, fps: float | None = None, ordered: bool = True
-) -> FrameSource:
-    """Open a video, a folder of images or one image."""
-    source = Path(source)
-    frames: FrameSource
+def open_video_or_images(source: Path) -> FrameSource:
     if source.is_dir():
         if not (names := image_files(source)):
             raise InputError(f"{source} holds no images: name the folder that has the JPEG or PNG files")
-        frames = ImageFolder(source, names)
-    elif not source.is_file():
+        return ImageFolder(source, names)
+    if not source.is_file():
         raise InputError(f"{source} does not exist: give a video or a folder of images")
-    elif source.suffix.lower() in IMAGE_SUFFIXES:
-        frames = ImageFolder(source.parent, [source.name])
-    else:
-        frames = Video(source)
-    frames.retime(timestamps, fps, ordered)
-    return frames
+    if source.suffix.lower() in IMAGE_SUFFIXES:
+        return ImageFolder(source.parent, [source.name])
+    return Video(source)

@@ -1,93 +1,35 @@
 """tracks.csv."""
 
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, ClassVar
+from typing import Annotated, Any
 
 import numpy as np
 
-from .columns import EXACT, MEASURE, TEXT, WHOLE, Columns, ColumnWriter, blank_if_unknown, split_columns
+from .columns import EXACT, MEASURE, TEXT
 from .cuboid_table import POSITION, SIDES
-from .records import Records
-
-VELOCITY = ("vx", "vy", "vz")
-ACCELERATION = ("ax", "ay", "az")
-_MEASURES = (*POSITION, *VELOCITY, *ACCELERATION, *SIDES, "depth", "depth_sigma")
+from .records import Flag, Number, Records, Stored, Whole
 
 
 @dataclass(eq=False)
 class Tracks(Records):
     """Estimates in the world frame, in metres and seconds."""
 
-    t: np.ndarray  # [N]
-    track: np.ndarray  # [N]
-    classes: np.ndarray  # [N]
-    position: np.ndarray  # [N, 3]
-    velocity: np.ndarray  # [N, 3]
-    acceleration: np.ndarray  # [N, 3]
-    sides: np.ndarray  # [N, 3]
-    depth: np.ndarray  # [N]
-    depth_sigma: np.ndarray  # [N]
-    observable: np.ndarray  # [N] bool
-
-    BLANK: ClassVar[dict[str, Any]] = {
-        "t": np.nan,
-        "track": np.int64(-1),
-        "classes": "",
-        "position": np.full(3, np.nan),
-        "velocity": np.full(3, np.nan),
-        "acceleration": np.full(3, np.nan),
-        "sides": np.full(3, np.nan),
-        "depth": np.nan,
-        "depth_sigma": np.nan,
-        "observable": False,
-    }
+    t: Annotated[np.ndarray, Stored(EXACT)]
+    track: Whole
+    classes: Annotated[np.ndarray, Stored(TEXT, ("class",))]
+    position: Annotated[np.ndarray, Stored(MEASURE, POSITION, (3,))]
+    velocity: Annotated[np.ndarray, Stored(MEASURE, ("vx", "vy", "vz"), (3,))]
+    acceleration: Annotated[np.ndarray, Stored(MEASURE, ("ax", "ay", "az"), (3,))]
+    sides: Annotated[np.ndarray, Stored(MEASURE, SIDES, (3,))]
+    depth: Number
+    depth_sigma: Number
+    observable: Flag
 
     @classmethod
-    def of(cls, position: Any, **columns: Any) -> "Tracks":
+    def of(cls, position: Any, **fields: Any) -> "Tracks":
         position = np.asarray(position, dtype=float).reshape(-1, 3)
-        return cls.filled(len(position), position=position, **columns)
+        return cls.filled(len(position), position=position, **fields)
 
 
-def read_tracks(path: Path) -> Tracks:
-    numbers = ("t", "track", *_MEASURES, "observable")
-    table = Columns(path, numbers=numbers, texts=("class",), required=("t", "track", *POSITION))
-    return Tracks(
-        t=table.number("t"),
-        track=table.identifiers("track"),
-        classes=table.text("class"),
-        position=table.numbers(*POSITION),
-        velocity=table.numbers(*VELOCITY),
-        acceleration=table.numbers(*ACCELERATION),
-        sides=table.numbers(*SIDES),
-        depth=table.number("depth"),
-        depth_sigma=table.number("depth_sigma"),
-        observable=table.number("observable") > 0,
-    )
-
-
-class TrackWriter(ColumnWriter):
-    def __init__(self, path: Path) -> None:
-        formats = {"t": EXACT, "track": WHOLE, "class": TEXT, **dict.fromkeys(_MEASURES, MEASURE)}
-        super().__init__(path, formats | {"observable": WHOLE})
-
-    def write(self, tracks: Tracks) -> None:
-        self.write_columns(
-            {
-                "t": tracks.t,
-                "track": blank_if_unknown(tracks.track),
-                "class": tracks.classes,
-                **split_columns(POSITION, tracks.position),
-                **split_columns(VELOCITY, tracks.velocity),
-                **split_columns(ACCELERATION, tracks.acceleration),
-                **split_columns(SIDES, tracks.sides),
-                "depth": tracks.depth,
-                "depth_sigma": tracks.depth_sigma,
-                "observable": tracks.observable,
-            }
-        )
-
-
-def write_tracks(path: Path, tracks: Tracks) -> None:
-    with TrackWriter(path) as writer:
-        writer.write(tracks)
+# The fields that come from an estimator, under the same names.
+ESTIMATED = ("position", "velocity", "acceleration", "sides", "depth", "depth_sigma", "observable")

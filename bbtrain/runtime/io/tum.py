@@ -1,7 +1,5 @@
 """TUM poses: rows of `t x y z qx qy qz qw`, with no header but comments."""
 
-from pathlib import Path
-
 import numpy as np
 
 from ..errors import InputError
@@ -38,12 +36,3 @@ def tum_trajectory(table: Table) -> Trajectory:
             f"{table.path}: the last four columns are no unit quaternions: rows must be `t x y z qx qy qz qw`"
         )
     return trajectory
-
-
-def read_tum(path: Path) -> Trajectory:
-    return tum_trajectory(Table(path))
-
-
-def write_tum(path: Path, trajectory: Trajectory) -> None:
-    rows = np.column_stack([trajectory.times, trajectory.positions, trajectory.quaternions])
-    np.savetxt(path, rows, fmt="%.9f", header=" ".join(COLUMNS))

@@ -9,14 +9,19 @@ import yaml
 
 from ..errors import InputError
 from .cells import parse_number
-from .text_file import read_text
+from .text_file import open_utf8, read_whole
 
 MAX_CHARACTERS = 4 << 20
 MAX_DEPTH = 32
 MAX_VALUES = 500_000
 
 _Parser: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-_EXPONENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$")
+# YAML 1.1 takes 1e-5 for text. This resolver makes it a number.
+EXPONENT = (
+    "tag:yaml.org,2002:float",
+    re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"),
+    list("-+.0123456789"),
+)
 
 
 class _Loader(_Parser):
@@ -28,11 +33,6 @@ class _Loader(_Parser):
                     raise yaml.MarkedYAMLError(None, None, f"{key.value} is given twice", key.start_mark)
                 seen.add(key.value)
         return dict(super().construct_mapping(node, deep))
-
-
-class _Dumper(yaml.SafeDumper):
-    def ignore_aliases(self, data: Any) -> bool:
-        return True
 
 
 def _whole_number(loader: _Loader, node: yaml.ScalarNode) -> Any:
@@ -48,12 +48,7 @@ _Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node
 _Loader.add_multi_constructor(
     "tag:yaml.org,2002:opencv-", lambda loader, _, node: loader.construct_mapping(node)
 )
-for _kind in (_Loader, _Dumper):  # YAML 1.1 takes 1e-5 for text.
-    _kind.add_implicit_resolver("tag:yaml.org,2002:float", _EXPONENT, list("-+.0123456789"))
-_NUMPY_TYPES: tuple[Any, ...] = (np.generic, np.ndarray)
-for _type in _NUMPY_TYPES:
-    _Dumper.add_multi_representer(_type, lambda dumper, value: dumper.represent_data(value.tolist()))
-_Dumper.add_multi_representer(Path, lambda dumper, value: dumper.represent_data(value.as_posix()))
+_Loader.add_implicit_resolver(*EXPONENT)
 
 
 def _check_limits(text: str, path: Path) -> None:
@@ -94,17 +89,8 @@ def parse_yaml(text: str, path: Path) -> dict[Any, Any]:
     return data
 
 
-def read_yaml(path: Path) -> dict[Any, Any]:
-    return parse_yaml(read_text(path, MAX_CHARACTERS), path)
-
-
-def write_yaml(path: Path, data: Any) -> None:
-    flat = isinstance(data, dict) and all(np.isscalar(value) or value is None for value in data.values())
-    style = False if flat else None  # Short lists on one line, but never the whole file.
-    text = yaml.dump(
-        data, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=style, width=110
-    )
-    Path(path).write_text(text, encoding="utf-8")
+def read_utf8_yaml(path: Path) -> dict[Any, Any]:
+    return parse_yaml(read_whole(open_utf8, path, MAX_CHARACTERS), path)
 
 
 def numbers_in(value: Any, what: str, count: int | None = None) -> np.ndarray:

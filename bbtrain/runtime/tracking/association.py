@@ -7,7 +7,7 @@ import numpy as np
 from ..geometry.camera import Camera
 from ..geometry.cuboid import UNIT_CORNERS
 
-# What no filter knows about a detection: its spread across the ray, in diagonals, and in log range.
+# Standard deviations added to every gate: across the ray, in diagonals, and in log range.
 ACROSS_FLOOR = 0.2
 RANGE_FLOOR = 0.2
 GATE = 16.3  # Chi-square with three degrees of freedom, at 99.9%.
@@ -56,7 +56,7 @@ def pairing_costs(expected: Shapes, relative_covariance: np.ndarray, detected: S
     covariance = relative_covariance + floor
     cosine = (bearing @ seen_bearing.T)[..., None]
     log_ratio = np.log(seen_distance / distance[:, None])[..., None]
-    miss = seen_bearing + (log_ratio - cosine) * bearing[:, None]
-    squared = ((miss @ np.linalg.inv(covariance)) * miss).sum(axis=-1)
+    innovation = seen_bearing + (log_ratio - cosine) * bearing[:, None]
+    squared = ((innovation @ np.linalg.inv(covariance)) * innovation).sum(axis=-1)
     fits = (squared < GATE) & (cosine[..., 0] > 0)
     return np.where(fits, squared + np.linalg.slogdet(covariance)[1][:, None], np.inf)

@@ -12,7 +12,7 @@ import onnxruntime
 from ..cores import usable_cores
 from ..errors import InputError
 from ..geometry.cuboid import ObjectClass
-from ..io.yaml_file import check_version, read_yaml
+from ..io.yaml_file import check_version, read_utf8_yaml
 from .engine import Engine, Graph
 
 MANIFEST = "manifest.yaml"
@@ -57,7 +57,7 @@ def load_bundle(folder: Path | str, device: str = "auto", threads: int | None = 
 def read_manifest(folder: Path) -> dict[str, Any]:
     if not is_bundle(folder):
         raise InputError(f"{folder} is not a bundle: it has no {MANIFEST}. Make one with bbtrain export.")
-    manifest = read_yaml(folder / MANIFEST)
+    manifest = read_utf8_yaml(folder / MANIFEST)
     check_version(manifest, VERSION, folder / MANIFEST)
     return manifest
 

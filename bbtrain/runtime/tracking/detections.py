@@ -17,8 +17,8 @@ from ..io.cuboid_table import Cuboids
 from .engine import Engine, Lifted
 
 SAME_OBJECT_IOU = 0.6
-# The corners of a small object err together, towards a usual pose, and so fit it better than they should.
-# Up to the first size in pixels no sigma is under this share of the size; from the second there is no floor.
+# A small object's corner errors are correlated, towards a typical pose, so its residual understates them.
+# Sigma's floor is this share of the size up to the first size in pixels, and falls to zero at the second.
 SMALL_SIZES, SMALL_SIGMA = (16, 24), 0.2
 _ASPECT_TOLERANCE = 0.01
 
@@ -81,7 +81,7 @@ def refine(
     return Detections(class_index=class_index, **refined)
 
 
-def sharpen(engine: Engine, image: np.ndarray, camera: Camera, found: Detections) -> Detections:
+def refine_twice(engine: Engine, image: np.ndarray, camera: Camera, found: Detections) -> Detections:
     """Two refiner passes, the second aimed by the first. A score is the product of both networks'."""
     if engine.crop_size is None:
         return found
@@ -90,8 +90,8 @@ def sharpen(engine: Engine, image: np.ndarray, camera: Camera, found: Detections
     return second._replace(score=found.score * second.score)
 
 
-def distinct(found: Detections) -> Detections:
-    """Best first, without the weaker of any two that the refiner has drawn onto one object."""
+def suppress_duplicates(found: Detections) -> Detections:
+    """Non-maximum suppression, best first. The refiner can move two detections onto one object."""
     if found.total < 2:
         return found
     found = found.rows(np.argsort(-found.score, kind="stable"))
@@ -104,13 +104,13 @@ def distinct(found: Detections) -> Detections:
 
 
 def least_sigma(size: Any) -> Any:
-    """As a share of an apparent size in pixels, which may be an array or a tensor."""
+    """Sigma's floor as a share of an apparent size in pixels, which may be an array or a tensor."""
     small, clear = SMALL_SIZES
     return SMALL_SIGMA * ((clear - size) / (clear - small)).clip(0, 1)
 
 
 def lift(engine: Engine, camera: Camera, found: Detections) -> tuple[Detections, Lifted]:
-    """The detections that some cuboid explains, and their poses."""
+    """The detections to which a cuboid can be fitted, and their poses."""
     if not found.total:
         return found, Lifted(np.zeros((0, 3, 3)), np.zeros((0, 3)), np.zeros((0, 6, 6)), np.zeros(0))
     corners, sigma, sides = (
@@ -120,10 +120,10 @@ def lift(engine: Engine, camera: Camera, found: Detections) -> tuple[Detections,
     sigma = np.maximum(sigma, (size * least_sigma(size))[:, None, None])
     found = found._replace(corners=corners, sigma=sigma, sides=sides / sides[:, :1])
     lifted = engine.lift(*camera.sightings(corners, sigma), found.sides)
-    sound = np.isfinite(lifted.covariance.sum(axis=(1, 2)) + lifted.position.sum(axis=1) + lifted.misfit)
-    if sound.all():
+    finite = np.isfinite(lifted.covariance.sum(axis=(1, 2)) + lifted.position.sum(axis=1) + lifted.misfit)
+    if finite.all():
         return found, lifted
-    return found.rows(sound), Lifted(*(column[sound] for column in lifted))
+    return found.rows(finite), Lifted(*(column[finite] for column in lifted))
 
 
 def as_cuboids(engine: Engine, found: Detections, lifted: Lifted) -> Cuboids:

@@ -30,7 +30,7 @@ class Lifted(NamedTuple):
     rotation: np.ndarray
     position: np.ndarray
     covariance: np.ndarray
-    misfit: np.ndarray
+    misfit: np.ndarray  # The fit's residual: chi-square per degree of freedom.
 
 
 class Observation(NamedTuple):
@@ -46,10 +46,10 @@ class Observation(NamedTuple):
     @staticmethod
     def unseen(world_from_camera: np.ndarray) -> "Observation":
         """One row for a frame without a detection. Only its pose counts, but the rest must be finite."""
-        return Observation(*_STAND_INS, world_from_camera[None])
+        return Observation(*_PLACEHOLDERS, world_from_camera[None])
 
 
-_STAND_INS = (np.eye(3)[None], np.array([[0.0, 0.0, 10.0]]), np.eye(6)[None], np.ones(1), np.ones((1, 3)))
+_PLACEHOLDERS = (np.eye(3)[None], np.array([[0.0, 0.0, 10.0]]), np.eye(6)[None], np.ones(1), np.ones((1, 3)))
 
 
 class Estimate(NamedTuple):

@@ -1,4 +1,4 @@
-"""What a stream of frames gets wrong, made harmless: each fault is a warning, and tracking goes on."""
+"""Broken frames, missing poses and clock jumps: each gives a warning, and tracking goes on."""
 
 import logging
 import math

@@ -18,21 +18,21 @@ from .assignment import assign
 from .association import Shapes, moved_like, pairing_costs
 from .detections import Detections
 from .engine import Engine, Estimate, Lifted, Observation, State, check_range
-from .fading import Moment, Past
 from .faults import StreamGuard
+from .occlusion import History, Snapshot
 
 FRAMES_TO_CONFIRM = 3
-HELD_SCORE = 0.3  # Below this, the refiner says that its crop no longer holds the object.
-REAIM_SHARE = 0.15  # A crop that was off by this share of the object's size is cut again.
-# No track starts on a detection of which more lies within a tracked or better one: it is likely a part of it.
-BIRTH_COVER = 0.6
-# The refiner can cling to a patch of background. The finder backs a track if it sees something there with
-# this share of the lowest score and this overlap, and a track ends once it was denied this much more often.
-BACKING_SHARE, BACKING_IOU, MOST_DENIALS = 0.5, 0.3, 3
-MOST_CREDIT = 20  # Backings that a track can save up.
+MIN_REFINER_SCORE = 0.3  # Below this, the crop no longer holds the object.
+RECROP_SHIFT = 0.15  # A crop that was off by this share of the object's size is cut again.
+# A detection that lies further inside a tracked or better one is likely a part of it, and starts no track.
+MAX_BIRTH_COVER = 0.6
+LOW_SCORE_SHARE = 0.5  # Of min_score. Such a detection can continue a track, but cannot start one.
+# The refiner can lock onto background, so each run of the finder scores the tracks: up by 1 if one of its
+# detections overlaps the track, and down by 1 if none does. A track is deleted at the lowest score.
+TRACK_SCORE_IOU, MIN_TRACK_SCORE, MAX_TRACK_SCORE = 0.3, -3, 20
 SEARCH_SHARE = 0.25  # Of find_interval, while there is no track, or one in view is missing.
-# What was hidden a frame ago is about ten times less likely to show now. Costs are twice a logarithm.
-HIDDEN_COST = 2 * math.log(10)
+# What was occluded a frame ago is about ten times less likely to show now. Costs are twice a logarithm.
+OCCLUSION_COST = 2 * math.log(10)
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +42,7 @@ class TrackerSettings:
     size: float | Mapping[str, float] | None = None  # The guess at the length in metres, or one per class.
     size_spread: float = 0.7  # The standard deviation of the guess's logarithm.
     min_score: float | None = None  # What a detection needs to start a track; None is the detector's own.
-    find_interval: float = 0.5  # Seconds between runs of the finder while every track is followed.
+    find_interval: float = 0.5  # Seconds between runs of the finder while no track is missing.
     coast: float = 2.0  # Seconds for which a track outlives its last detection.
 
     def __post_init__(self) -> None:
@@ -96,9 +96,9 @@ class _Target:
     hits: int = 1
     age: float = 0.0
     unseen_for: float = 0.0
-    denials: int = 0  # By the finder, less the times that it backed the track.
-    past: Past = field(default_factory=Past)
-    drift: np.ndarray | None = None  # Of the shape, in lengths a second, while it coasts after fading.
+    track_score: int = 0
+    history: History = field(default_factory=History)
+    drift: np.ndarray | None = None  # The shape's velocity in lengths a second, while it is occluded.
 
     @property
     def confirmed(self) -> bool:
@@ -135,7 +135,7 @@ class Tracker:
         self._clock, self._since_finder = self._clock + dt, self._since_finder + dt
         predictions = self._predict(dt, pose)
 
-        found = Detections.none() if image is None else self._look(image)
+        found = Detections.none() if image is None else self._detect(image)
         found, lifted = detections.lift(self.engine, self._guard.camera, found)
         turn = self._pose[:3, :3]
         shapes = Shapes(lifted.position @ turn.T, turn @ lifted.rotation, found.sides)
@@ -146,15 +146,15 @@ class Tracker:
             target.detection, target.drift = self._detection(found, lifted, row), None
         self._correct(dt, predictions)
         if self._pose_known:
-            self._undo_fading()
-        self._retire(dt, looked=image is not None)
-        for row in self._newcomers(found, list(pairs.values())):
+            self._roll_back_occlusions()
+        self._delete_lost(dt, has_image=image is not None)
+        for row in self._unmatched(found, list(pairs.values())):
             self._start(found, lifted, shapes, row)
         self.tracks = [self._report(target) for target in self._targets]
         return [track for track in self.tracks if track.confirmed]
 
     def _predict(self, dt: float, pose: np.ndarray | None) -> list[tuple[Estimate, State]]:
-        """Move every target's shape and corners to this frame. The filters' own states stay behind."""
+        """Move every target's shape and corners to this frame. The filters' states are not changed yet."""
         steady = self._pose_known and pose is not None
         before, self._pose_known = self._pose, pose is not None
         self._pose = before if pose is None else pose
@@ -177,39 +177,39 @@ class Tracker:
                 target.corners = corners
         return predictions
 
-    def _look(self, image: np.ndarray) -> Detections:
+    def _detect(self, image: np.ndarray) -> Detections:
         """The refiner at each prediction, and the finder if it is due."""
-        followed, held = self._follow(image)
+        refined, held = self._refine_tracks(image)
         missing = [target for index, target in enumerate(self._targets) if index not in held]
         searching = not self._targets or any(target.in_view for target in missing)
         interval = self.settings.find_interval * (SEARCH_SHARE if searching else 1)
         just_lost = any(target.confirmed and not target.unseen_for for target in missing)
         if not (self.engine.crop_size is None or just_lost or self._since_finder >= interval):
-            return detections.distinct(followed)
+            return detections.suppress_duplicates(refined)
         self._since_finder = 0.0
         self.finder_runs += 1
-        found = detections.find(self.engine, image, BACKING_SHARE * self._min_score)
-        overlaps = found.overlaps(followed)
+        found = detections.find(self.engine, image, LOW_SCORE_SHARE * self._min_score)
+        overlaps = found.overlaps(refined)
         unexplained = overlaps.max(axis=1, initial=0) <= detections.SAME_OBJECT_IOU
-        found = found.rows(unexplained & (found.score >= self._least_scores(found, missing)))
-        found = detections.sharpen(self.engine, image, self._guard.camera, found)
-        found = found.rows(found.score >= self._least_scores(found, missing))
-        # A box too rough to match backs a track all the same, if the refiner draws it there.
-        backings = np.vstack([overlaps, found.overlaps(followed)]).max(axis=0, initial=0) > BACKING_IOU
-        for index, backed in zip(held, backings, strict=True):
+        found = found.rows(unexplained & (found.score >= self._score_thresholds(found, missing)))
+        found = detections.refine_twice(self.engine, image, self._guard.camera, found)
+        found = found.rows(found.score >= self._score_thresholds(found, missing))
+        # A rough box counts too, if it overlaps the track once it is refined.
+        detected = np.vstack([overlaps, found.overlaps(refined)]).max(axis=0, initial=0) > TRACK_SCORE_IOU
+        for index, hit in zip(held, detected, strict=True):
             target = self._targets[index]
-            target.denials = max(target.denials + (-1 if backed else 1), -MOST_CREDIT)
-        return detections.distinct(Detections.joined([followed, found]))
+            target.track_score = min(target.track_score + (1 if hit else -1), MAX_TRACK_SCORE)
+        return detections.suppress_duplicates(Detections.joined([refined, found]))
 
-    def _least_scores(self, found: Detections, missing: list[_Target]) -> np.ndarray:
-        """Less suffices to take up a confirmed track again near its place than to start a new one."""
+    def _score_thresholds(self, found: Detections, missing: list[_Target]) -> np.ndarray:
+        """The score that each detection needs, which is lower near a confirmed track that is missing."""
         expected = np.array([each.corners for each in missing if each.confirmed]).reshape(-1, 8, 2)
         gaps = np.linalg.norm(found.corners.mean(axis=1)[:, None] - expected.mean(axis=1), axis=-1)
-        return self._min_score * np.where((gaps < apparent_size(expected)).any(axis=1), BACKING_SHARE, 1)
+        return self._min_score * np.where((gaps < apparent_size(expected)).any(axis=1), LOW_SCORE_SHARE, 1)
 
-    def _follow(self, image: np.ndarray) -> tuple[Detections, list[int]]:
+    def _refine_tracks(self, image: np.ndarray) -> tuple[Detections, list[int]]:
         """What the refiner finds at the predictions, and the indices of the targets that it holds."""
-        # The refiner readily sees an object in whatever hides one, so a faded track waits for the finder.
+        # The refiner can take the occluder for the object, so an occluded track waits for the finder.
         in_view = [index for index, each in enumerate(self._targets) if each.in_view and each.drift is None]
         if self.engine.crop_size is None or not in_view:
             return Detections.none(), []
@@ -217,27 +217,27 @@ class Tracker:
         classes = np.array([self._targets[index].class_index for index in in_view])
         found = detections.refine(self.engine, image, self._guard.camera, aims, classes)
         shift = np.linalg.norm((found.corners - aims).mean(axis=1), axis=1)
-        off = shift > REAIM_SHARE * apparent_size(aims)
+        off = shift > RECROP_SHIFT * apparent_size(aims)
         if off.any():
             again = detections.refine(
                 self.engine, image, self._guard.camera, found.corners[off], classes[off]
             )
             for column, better in zip(found, again, strict=True):
                 column[off] = better
-        held = found.score >= HELD_SCORE
+        held = found.score >= MIN_REFINER_SCORE
         return found.rows(held), np.array(in_view)[held].tolist()
 
     def _associate(
         self, predictions: list[tuple[Estimate, State]], found: Detections, shapes: Shapes
     ) -> dict[int, int]:
-        """Each detected target's row. Confirmed tracks choose first, so no newcomer takes their place."""
+        """Each detected target's row. Confirmed tracks are matched first, and tentative ones after."""
         if not self._targets or not found.total:
             return {}
         ranges = np.concatenate([estimate.normalised_position for estimate, _ in predictions])
         covariance = np.concatenate([estimate.normalised_covariance for estimate, _ in predictions])
         relative = covariance / np.maximum((ranges**2).sum(axis=1), 1e-12)[:, None, None]
         cost = pairing_costs(self._shapes(), relative, shapes)
-        cost += HIDDEN_COST * np.array([[target.unseen_for > 0] for target in self._targets])
+        cost += OCCLUSION_COST * np.array([[target.unseen_for > 0] for target in self._targets])
         cost[np.array([[target.class_index] for target in self._targets]) != found.class_index] = np.inf
         confirmed = np.array([[target.confirmed] for target in self._targets])
         pairs = assign(np.where(confirmed, cost, np.inf))
@@ -257,13 +257,13 @@ class Tracker:
         for target, corrected in zip(measured, self._step(measured, dt), strict=True):
             target.estimate, target.state = corrected
 
-    def _undo_fading(self) -> None:
-        """A track that was just lost, and had faded, coasts from before that."""
+    def _roll_back_occlusions(self) -> None:
+        """Roll a newly lost track back to before its occlusion began, and coast from there."""
         for target in self._targets:
             if target.detection is not None:
-                target.past.note(Moment(self._clock, target.state, target.shape))
-            elif not target.unseen_for and (sound := target.past.before_fading(target.shape)):
-                then, target.drift = sound
+                target.history.add(Snapshot(self._clock, target.state, target.shape))
+            elif not target.unseen_for and (snapshot := target.history.before_occlusion(target.shape)):
+                then, target.drift = snapshot
                 elapsed, target.state = self._clock - then.time, then.state
                 ((target.estimate, target.state),) = self._step([target], elapsed)
                 target.shape = then.shape._replace(position=then.shape.position + elapsed * target.drift)
@@ -284,24 +284,24 @@ class Tracker:
                 results[target.id] = _row(estimate, row), tuple(part[row : row + 1] for part in state)
         return [results[target.id] for target in targets]
 
-    def _retire(self, dt: float, looked: bool) -> None:
+    def _delete_lost(self, dt: float, has_image: bool) -> None:
         survivors = []
         for target in self._targets:
             if target.detection is None:
                 target.unseen_for += dt
             else:
                 target.hits, target.age, target.unseen_for = target.hits + 1, target.age + dt, 0.0
-            # A young track's velocity is too vague to coast on for long: it would claim any newcomer.
-            patience = min(self.settings.coast, 4 * target.age + 2 * dt)
+            # A young track's velocity is too vague to coast on for long: it would match any new object.
+            max_age = min(self.settings.coast, 4 * target.age + 2 * dt)
             if not np.isfinite(target.estimate.position.sum() + target.estimate.normalised_covariance.sum()):
                 log.warning("The estimator diverged on track %d, which ends here.", target.id)
-            elif target.denials >= MOST_DENIALS:
+            elif target.track_score <= MIN_TRACK_SCORE:
                 continue
-            elif target.unseen_for <= (patience if target.confirmed or not looked else 0):
+            elif target.unseen_for <= (max_age if target.confirmed or not has_image else 0):
                 survivors.append(target)
         self._targets = survivors
 
-    def _newcomers(self, found: Detections, taken: list[int]) -> list[int]:
+    def _unmatched(self, found: Detections, taken: list[int]) -> list[int]:
         """The rows, best first, that no track explains."""
         if len(taken) == found.total or not self._pose_known:
             return []
@@ -309,12 +309,13 @@ class Tracker:
         cover = box_cover(boxes, boxes) * (found.class_index[:, None] == found.class_index)
         for row in range(found.total):
             if row not in occupied and found.score[row] >= self._min_score:
-                occupied += [] if (cover[row, occupied] > BIRTH_COVER).any() else [row]
+                occupied += [] if (cover[row, occupied] > MAX_BIRTH_COVER).any() else [row]
         return occupied[len(taken) :]
 
     def _start(self, found: Detections, lifted: Lifted, shapes: Shapes, row: int) -> None:
         class_index, detection = int(found.class_index[row]), self._detection(found, lifted, row)
-        guess = np.array([self._sizes[class_index]]), np.array([float(self.settings.size_spread)])
+        size = self._size_guess(class_index, found.corners[row])
+        guess = np.array([size]), np.array([float(self.settings.size_spread)])
         estimate, state = self.engine.start(self._motion(class_index), detection.observation, *guess)
         self._targets.append(
             _Target(
@@ -322,6 +323,10 @@ class Tracker:
             )
         )
         self._births += 1
+
+    def _size_guess(self, class_index: int, corners: np.ndarray) -> float:
+        """The length from which a new track starts. Evaluation overrides this."""
+        return self._sizes[class_index]
 
     def _detection(self, found: Detections, lifted: Lifted, row: int) -> Detection:
         pose = self._pose[None] if self._pose_known else np.full((1, 4, 4), np.nan)

@@ -15,17 +15,19 @@ from pathlib import Path
 
 import numpy as np
 
-from .errors import InputError
-from .geometry.camera import Camera
-from .io.camera_path import CameraPath
-from .io.cuboid_table import CuboidWriter
-from .io.frames import Frame, FrameSource, open_frames
-from .io.live import LiveFrames, is_live, open_live
-from .io.output import claimed_folder
-from .io.overlay import VideoWriter
-from .io.track_table import TrackWriter
-from .record import detection_rows, draw_tracks, track_rows, with_hindsight
-from .tracking.tracker import Track, Tracker
+from ..errors import InputError
+from ..geometry.camera import Camera
+from ..io.camera_path import CameraPath
+from ..io.cuboid_table import Cuboids
+from ..io.frames import Frame, FrameSource, open_video_or_images
+from ..io.live import LiveFrames, is_live, open_live
+from ..io.output import claimed_folder
+from ..io.overlay import VideoWriter
+from ..io.records import RecordWriter
+from ..io.table import Table
+from ..io.track_table import Tracks
+from .results import backfill_confirmed, detection_rows, draw_tracks, track_rows
+from .tracker import Track, Tracker
 
 OVERLAY = "overlay.webm"
 _NO_POSE = "No frame lies within the pose log's times; check timestamps= and clock_offset=."
@@ -48,7 +50,7 @@ class Outcome:
 
 
 def open_source(
-    source: str, camera: Camera, timestamps: Path | None, fps: float | None
+    source: str, camera: Camera, timestamps: Table | None, fps: float | None
 ) -> FrameSource | LiveFrames:
     if is_live(source) and not (os.path.isfile(source) or os.path.isdir(source)):
         if timestamps is not None or fps is not None:
@@ -56,13 +58,14 @@ def open_source(
                 "A live source takes its times from the system clock; leave out timestamps= and fps=."
             )
         return open_live(source, (camera.width, camera.height))
-    frames = open_frames(Path(source), timestamps, fps, ordered=False)
+    frames = open_video_or_images(Path(source))
+    frames.retime(timestamps, fps, ordered=False)
     if not frames.timed:
         raise InputError(f"The frames of {source} have no times; give timestamps= or fps=.")
     return frames
 
 
-def follow(
+def track_frames(
     tracker: Tracker, frames: Iterable[Frame], path: CameraPath
 ) -> Iterator[tuple[Frame, list[Track]]]:
     """Each frame with its tracks, in which `confirmed` says whether a track ever was."""
@@ -77,7 +80,7 @@ def follow(
         if not posed:
             raise InputError(_NO_POSE)
 
-    return with_hindsight(tracked())
+    return backfill_confirmed(tracked())
 
 
 def track_source(
@@ -87,7 +90,7 @@ def track_source(
     outcome, started, last_id = Outcome(), time.monotonic(), -1
     with ExitStack() as stack:
         stop = stack.enter_context(_stop_on_signal())
-        results = follow(tracker, _until(stop, _with_progress(frames)), path)
+        results = track_frames(tracker, _until(stop, _with_progress(frames)), path)
         # Most mistakes show on the first frame, and must not cost an earlier output.
         first = next(results)
         starts_unposed = np.isnan(path(_time_of(first[0]))).any()
@@ -95,8 +98,8 @@ def track_source(
             raise InputError(_NO_POSE)
         folder = stack.enter_context(claimed_folder(out))
         outcome.wrote = [out / "tracks.csv", out / "detections.csv"]
-        track_table = stack.enter_context(TrackWriter(folder / "tracks.csv"))
-        detection_table = stack.enter_context(CuboidWriter(folder / "detections.csv"))
+        track_table = stack.enter_context(RecordWriter(folder / "tracks.csv", Tracks))
+        detection_table = stack.enter_context(RecordWriter(folder / "detections.csv", Cuboids))
         video = stack.enter_context(VideoWriter(folder / OVERLAY, _frame_rate(frames))) if overlay else None
         picture = None
         for frame, candidates in chain([first], results):

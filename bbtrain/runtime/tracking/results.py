@@ -7,11 +7,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from .geometry.rigid import quaternion_of
-from .io.cuboid_table import Cuboids
-from .io.overlay import colour_of, draw_cuboid, draw_text
-from .io.track_table import Tracks
-from .tracking.tracker import Track
+from ..geometry.rigid import quaternion_of
+from ..io.cuboid_table import Cuboids
+from ..io.overlay import colour_of, draw_cuboid, draw_text
+from ..io.track_table import ESTIMATED, Tracks
+from .tracker import Track
 
 Tag = TypeVar("Tag")
 
@@ -19,8 +19,8 @@ _WHITE = (255, 255, 255)
 _LONGEST_WAIT = 30  # Frames, which bounds the memory held while broken frames delay a confirmation.
 
 
-def with_hindsight(frames: Iterable[tuple[Tag, list[Track]]]) -> Iterator[tuple[Tag, list[Track]]]:
-    """Hold each frame back until its new tracks are confirmed or gone, so that tracks are whole.
+def backfill_confirmed(frames: Iterable[tuple[Tag, list[Track]]]) -> Iterator[tuple[Tag, list[Track]]]:
+    """Delay each frame until its tentative tracks are confirmed or deleted, so tracks keep their first rows.
 
     Only `confirmed` changes; no estimate uses a later frame. If the source fails, held frames come out first.
     """
@@ -43,13 +43,12 @@ def with_hindsight(frames: Iterable[tuple[Tag, list[Track]]]) -> Iterator[tuple[
 
 
 def track_rows(time: float, tracks: list[Track]) -> Tracks:
-    measures = ("velocity", "acceleration", "sides", "depth", "depth_sigma", "observable")
-    return Tracks.of(
-        [track.position for track in tracks],
+    return Tracks.filled(
+        len(tracks),
         t=time,
         track=[track.id for track in tracks],
         classes=[track.class_name for track in tracks],
-        **{name: [getattr(track, name) for track in tracks] for name in measures},
+        **{name: [getattr(track, name) for track in tracks] for name in ESTIMATED},
     )
 
 

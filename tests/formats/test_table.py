@@ -3,13 +3,21 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bbtrain.formats import table as table_module
+from bbtrain.formats.columns import Columns
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io import table as table_module
 from bbtrain.runtime.io.cells import guard_text, parse_number, unguard_text
-from bbtrain.runtime.io.columns import Columns
+from bbtrain.runtime.io.table import Table
 
 CLEAN = "name,t,x\ncafé,0.5,1234.25\nbig car,1.5,\n#3,2.5,-0.125\n"
 SEMICOLONS = CLEAN.replace(",", ";")
+
+
+@pytest.fixture(params=["row by row", "pandas"])
+def either_parser(request, monkeypatch):
+    if request.param == "pandas":
+        monkeypatch.setattr(table_module, "WORTH_PANDAS", 0)
+        monkeypatch.setattr(table_module, "_CELLS_AT_ONCE", 4)
 
 
 def read(path, content):
@@ -44,10 +52,9 @@ SAVED_AS = {
 }
 
 
-@pytest.mark.parametrize("block", [7, 1 << 20])
 @pytest.mark.parametrize("way", SAVED_AS)
-def test_a_table_reads_the_same_however_it_was_saved(tmp_path, monkeypatch, way, block):
-    monkeypatch.setattr(table_module, "BLOCK", block)
+@pytest.mark.usefixtures("either_parser")
+def test_a_table_reads_the_same_however_it_was_saved(tmp_path, way):
     names, numbers = read(tmp_path / "table.csv", SAVED_AS[way])
     assert names == ["café", "big car", "#3"]
     np.testing.assert_array_equal(numbers, [[0.5, 1234.25], [1.5, np.nan], [2.5, -0.125]])
@@ -71,15 +78,42 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, monkeypatch, way,
         pytest.param("1," * (3 << 20), "line of over", id="endless line"),
     ],
 )
+@pytest.mark.usefixtures("either_parser")
 def test_a_bad_table_is_refused_with_its_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=f"table.csv.*{message}"):
         read(tmp_path / "table.csv", content)
 
 
-def test_a_fault_deep_in_a_long_file_is_given_its_line(tmp_path, monkeypatch):
-    monkeypatch.setattr(table_module, "BLOCK", 100)
+@pytest.mark.usefixtures("either_parser")
+def test_a_fault_deep_in_a_long_file_is_given_its_line(tmp_path):
     with pytest.raises(InputError, match="line 702:"):
         read(tmp_path / "table.csv", "t,x\n" + "1,2\n" * 700 + "1,?\n" + "1,2\n" * 50)
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", " "])
+def test_pandas_reads_a_long_table_by_itself(tmp_path, monkeypatch, separator):
+    monkeypatch.setattr(Table, "_read", None)
+    values = 1.7e9 + np.random.default_rng(0).random((8000, 2))
+    text = "name,t,x\n" + "".join(f"007,{t!r},{x!r}\n" for t, x in values.tolist()) + "\n"
+    names, numbers = read(tmp_path / "table.csv", text.replace(",", separator))
+    assert set(names) == {"007"}
+    np.testing.assert_allclose(numbers, values, rtol=1e-15)
+
+
+@pytest.mark.usefixtures("either_parser")
+def test_a_windows_character_may_come_late(tmp_path):
+    text = "name,t\n" + "car,1\n" * 12000 + "café,2\n"
+    assert read(tmp_path / "table.csv", text.encode("cp1252"))[0][-1] == "café"
+
+
+def test_a_bundle_reads_utf8_and_names_the_command_that_converts_the_rest(tmp_path):
+    path = tmp_path / "table.csv"
+    for encoding in ("UTF-16", "WINDOWS-1252"):
+        path.write_bytes(CLEAN.encode(encoding))
+        with pytest.raises(InputError, match=f"table.csv is not UTF-8.*iconv -f {encoding} -t UTF-8"):
+            Table(path)
+    path.write_bytes(CLEAN.encode("utf-8-sig"))
+    assert Table(path).head[0].cells == ["name", "t", "x"]
 
 
 @given(st.floats(allow_nan=False, allow_infinity=False), st.sampled_from(".,"))

@@ -4,9 +4,10 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 
+from bbtrain.formats.own_tables import read_cuboids, read_tracks, write_cuboids, write_tracks
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.cuboid_table import CORNERS, Cuboids, CuboidWriter, read_cuboids, write_cuboids
-from bbtrain.runtime.io.track_table import Tracks, read_tracks, write_tracks
+from bbtrain.runtime.io.cuboid_table import CORNERS, Cuboids, CuboidWriter
+from bbtrain.runtime.io.track_table import Tracks
 
 
 def some_cuboids(classes=("quad", "car", "quad")):

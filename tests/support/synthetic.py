@@ -1,4 +1,4 @@
-"""Known paths of a camera and a target, and simulated detections, to judge estimators without images."""
+"""A simulated detector, for the estimators' tests and measurements."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,27 +8,13 @@ import torch
 from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
-from bbtrain.filters.interface import GRAVITY, Measurement, measure
+from bbtrain.evaluation.scenario import Scenario
+from bbtrain.filters.interface import Measurement, measure
 from bbtrain.geometry.lift import lift_pixels
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
 
 CAMERA = Camera(1280, 720, 900.0, 900.0, 640.0, 360.0)
-
-
-@dataclass(frozen=True)
-class Encounter:
-    """One track's truth, at evenly spaced times."""
-
-    times: np.ndarray  # [T]
-    camera: np.ndarray  # [T, 3]
-    position: np.ndarray  # [T, 3]
-    rotation: np.ndarray  # [T, 3, 3] world_from_object
-    sides: np.ndarray  # [3]
-
-    @property
-    def depth(self) -> np.ndarray:
-        return np.linalg.norm(self.position - self.camera, axis=-1)
 
 
 @dataclass(frozen=True)
@@ -42,26 +28,17 @@ class DetectorErrors:
     side_drift: float = 0.0  # A share of each side.
     drift_time: float = 1.0  # Seconds.
     missed: float = 0.05  # A share of the frames, as is the next.
-    wild: float = 0.0  # These are boxes of any attitude, up to twice as near or far, a few lengths off.
+    outliers: float = 0.0  # These are boxes of any attitude, up to twice as near or far, a few lengths off.
     gap: float = 0.0  # Seconds unseen in every eight.
 
 
 DRIFTING = DetectorErrors(depth_drift=0.03, centre_drift=0.015, turn_drift=0.04, side_drift=0.04)
 
 
-def multicopter_attitude(times: np.ndarray, position: np.ndarray, drag: float = 0.0) -> np.ndarray:
-    """The attitudes, heading along world x, whose thrust flies a path."""
-    velocity = np.gradient(position, times, axis=0, edge_order=2)
-    thrust = np.gradient(velocity, times, axis=0, edge_order=2) + drag * velocity + [0, 0, GRAVITY]
-    z = _unit(thrust)
-    y = _unit(np.cross(z, [1.0, 0, 0]))
-    return np.stack([np.cross(y, z), y, z], -1)
-
-
-def detect(encounters: Sequence[Encounter], errors: DetectorErrors, seed: int) -> Measurement:
+def detect(scenarios: Sequence[Scenario], errors: DetectorErrors, seed: int) -> Measurement:
     """Lifted detections [time, track] by a camera that turns to face its target. Short tracks end unseen."""
     rng = np.random.default_rng(seed)
-    tracks = [_detect_one(encounter, errors, rng) for encounter in encounters]
+    tracks = [_detect_one(scenario, errors, rng) for scenario in scenarios]
     return Measurement(
         *(torch.from_numpy(padded([part.numpy() for part in field])) for field in zip(*tracks, strict=True))
     )
@@ -72,24 +49,24 @@ def padded(tracks: Sequence[np.ndarray]) -> np.ndarray:
     longest = max(map(len, tracks))
     mode = "constant" if tracks[0].dtype == bool else "edge"
     widths = [[(0, longest - len(track))] + [(0, 0)] * (track.ndim - 1) for track in tracks]
-    return np.stack([np.pad(track, width, mode) for track, width in zip(tracks, widths, strict=True)], 1)  # type: ignore[call-overload]
+    return np.stack([np.pad(track, width, mode) for track, width in zip(tracks, widths, strict=True)], 1)
 
 
-def _detect_one(encounter: Encounter, errors: DetectorErrors, rng: np.random.Generator) -> Measurement:
-    times, count, length = encounter.times, len(encounter.times), encounter.sides[0]
+def _detect_one(scenario: Scenario, errors: DetectorErrors, rng: np.random.Generator) -> Measurement:
+    times, count, length = scenario.times, len(scenario.times), scenario.sides[0]
     dt = times[1] - times[0]
     drift = _smooth_noise(rng, count, 10, errors.drift_time / dt)
-    offset = encounter.position - encounter.camera
-    world_from_camera = _facing(encounter.camera, offset)
+    offset = scenario.position - scenario.camera
+    world_from_camera = _facing(scenario.camera, offset)
     offset = offset * np.exp(errors.depth_drift * drift[:, :1]) + errors.centre_drift * length * drift[:, 1:4]
-    rotation = encounter.rotation @ Rotation.from_rotvec(errors.turn_drift * drift[:, 4:7]).as_matrix()
-    sides = encounter.sides * np.exp(errors.side_drift * drift[:, 7:])
+    rotation = scenario.rotation @ Rotation.from_rotvec(errors.turn_drift * drift[:, 4:7]).as_matrix()
+    sides = scenario.sides * np.exp(errors.side_drift * drift[:, 7:])
 
-    wild = rng.random(count) < errors.wild
+    outliers = rng.random(count) < errors.outliers
     strayed = offset * 2 ** rng.uniform(-1, 1, (count, 1)) + length * rng.normal(size=(count, 3))
-    offset = np.where(wild[:, None], strayed, offset)
+    offset = np.where(outliers[:, None], strayed, offset)
     rotation = np.where(
-        wild[:, None, None], Rotation.from_quat(rng.normal(size=(count, 4))).as_matrix(), rotation
+        outliers[:, None, None], Rotation.from_quat(rng.normal(size=(count, 4))).as_matrix(), rotation
     )
     seen = (rng.random(count) >= errors.missed) & ((times - times[0]) % 8 < 8 - errors.gap)
     seen[0] = True
@@ -119,5 +96,5 @@ def _facing(camera: np.ndarray, offset: np.ndarray) -> np.ndarray:
     return world_from_camera
 
 
-def _unit(vectors: np.ndarray) -> np.ndarray:
+def _unit(vectors):
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
