@@ -204,7 +204,7 @@ def _replay_baseline(
     tracklets: dict[int, Tracklet], factor: float, size_spread: float
 ) -> dict[int, np.ndarray]:
     """Each tracklet's depth and sigma [2, 1, steps], from `factor` times its true length."""
-    results = {}
+    results: dict[int, np.ndarray] = {}
     for motion in {each.motion for each in tracklets.values()}:
         group = {key: each for key, each in tracklets.items() if each.motion == motion}
         steps = [step for each in group.values() for step in each.steps]

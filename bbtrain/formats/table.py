@@ -1,8 +1,9 @@
 """The bundle's table reader with what a bundle lacks: any encoding, and pandas for long files."""
 
 import warnings
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -15,7 +16,8 @@ _CELLS_AT_ONCE = 1 << 21
 
 
 class FastTable(Table):
-    opener = staticmethod(open_text)
+    def _open(self) -> AbstractContextManager[TextIO]:
+        return open_text(self.path)
 
     def _read(self, request: Request) -> Rows:
         if request.ragged and self.path.stat().st_size > WORTH_PANDAS and self._ends_with_line_break():
@@ -30,7 +32,7 @@ class FastTable(Table):
 
         width = request.width or max(len(row.cells) for row in self.head)
         with (
-            open_text(self.path) as file,
+            self._open() as file,
             warnings.catch_warnings(action="error", category=pd.errors.ParserWarning),
         ):
             for _ in range(request.after):

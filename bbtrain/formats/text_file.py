@@ -87,8 +87,9 @@ class _Dumper(yaml.SafeDumper):
 
 
 _Dumper.add_implicit_resolver(*EXPONENT)  # So that the name 1e3 is quoted.
-_Dumper.add_multi_representer(np.generic, lambda dumper, value: dumper.represent_data(value.tolist()))
-_Dumper.add_multi_representer(np.ndarray, lambda dumper, value: dumper.represent_data(value.tolist()))
+_NUMPY_TYPES: tuple[Any, ...] = (np.generic, np.ndarray)
+for _type in _NUMPY_TYPES:
+    _Dumper.add_multi_representer(_type, lambda dumper, value: dumper.represent_data(value.tolist()))
 _Dumper.add_multi_representer(Path, lambda dumper, value: dumper.represent_data(value.as_posix()))
 
 

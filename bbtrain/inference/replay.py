@@ -81,7 +81,8 @@ def frames_of(measurements: Measurement) -> Iterator[Measurement]:
 
 def read_states(estimator: Estimator, states: Iterable[State]) -> Estimate:
     """The estimates of all these states, joined along the batch."""
-    estimates, chunk = [], list[State]()
+    estimates: list[Estimate] = []
+    chunk: list[State] = []
     for state in states:
         if len(chunk) * len(state[0]) >= READ_AT_ONCE:
             estimates.append(estimator.read(_joined(chunk)))

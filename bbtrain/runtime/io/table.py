@@ -6,17 +6,18 @@ import os
 import re
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, islice, pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TextIO
 
 import numpy as np
 
 from ..errors import InputError
 from .cells import decimal_mark_of, folded, is_number, parse_number, unguard_text
-from .text_file import Opener, open_utf8
+from .text_file import open_utf8
 
 MAX_LINE = 4 << 20
 MAX_TEXT = 255
@@ -32,6 +33,9 @@ log = logging.getLogger(__name__)
 class Row(NamedTuple):
     line: int
     cells: list[str]
+
+
+_END = Row(0, [])
 
 
 class Rows(NamedTuple):
@@ -91,8 +95,6 @@ def _separator(lines: list[str]) -> str:
 
 class Table:
     """A text table. `head` holds its first rows that are not empty, in which a format finds its header."""
-
-    opener: Opener = staticmethod(open_utf8)
 
     def __init__(self, path: Path, separator: str | None = None, skip: int = 0) -> None:
         self.path = Path(path)
@@ -156,11 +158,14 @@ class Table:
         )
 
     def lines(self, after: int = 0) -> Iterator[str]:
-        with self.opener(self.path) as file:
+        with self._open() as file:
             for line in islice(iter(lambda: file.readline(MAX_LINE), ""), after, None):
                 if len(line) == MAX_LINE:
                     raise InputError(f"{self.path} has a line of over {MAX_LINE >> 20} MB: give a table")
                 yield line.replace("\0", "")
+
+    def _open(self) -> AbstractContextManager[TextIO]:
+        return open_utf8(self.path)
 
     def _ends_with_line_break(self) -> bool:
         with self.path.open("rb") as file:
@@ -182,17 +187,15 @@ class Table:
         lines, numbers, texts = array("q"), array("d"), list[str]()
         needed = max(request.numbers + request.texts, default=0) + 1
         totals_are_data = False
-        for row, following in pairwise(chain(self._rows(request), [None])):
-            assert row is not None
-            line, cells = row
+        for (line, cells), following in pairwise(chain(self._rows(request), [_END])):
             if len(cells) > 1 and TOTALS.fullmatch(cells[0]):
-                if following is None and not totals_are_data:
+                if following is _END and not totals_are_data:
                     log.warning("%s: the last row holds totals, and was left out", self.path)
                     break
                 totals_are_data = True
             if len(cells) < needed and not request.ragged:
                 raise self.error(line, f"{len(cells)} cells where {needed} are expected: complete the row")
-            if len(cells) < needed and following is None and not self._ends_with_line_break():
+            if len(cells) < needed and following is _END and not self._ends_with_line_break():
                 log.warning("%s: the last line is cut short, and was left out", self.path)
                 break
             if request.width is not None and any(cells[request.width :]):

@@ -42,7 +42,7 @@ def read_whole(opener: Opener, path: Path, max_characters: int) -> str:
         text = file.read(max_characters + 1)
     if len(text) > max_characters:
         raise InputError(
-            f"{path} is over {max_characters >> 20} MB, the limit for such a file: check the name"
+            f"{path} is over the limit of {max_characters >> 20} MB for such a file: check the name"
         )
     if not text.strip():
         raise InputError(f"{path} is empty: save or export it again")
