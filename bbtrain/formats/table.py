@@ -1,5 +1,6 @@
 """The bundle's table reader with what a bundle lacks: any encoding, and pandas for long files."""
 
+import io
 import warnings
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -13,6 +14,16 @@ from bbtrain.runtime.io.table import COMMENTS, MAX_ROWS, MAX_TEXT, TOTALS, WHITE
 
 WORTH_PANDAS = 256 << 10  # Bytes. pandas takes a while to import.
 _CELLS_AT_ONCE = 1 << 21
+
+
+class _WithoutZeros(io.TextIOBase):
+    """pandas would end a number at a stray zero byte."""
+
+    def __init__(self, file: TextIO) -> None:
+        self._file = file
+
+    def read(self, size: int | None = -1) -> str:
+        return self._file.read(size or -1).replace("\0", "")
 
 
 class FastTable(Table):
@@ -38,7 +49,7 @@ class FastTable(Table):
             for _ in range(request.after):
                 file.readline()
             chunks = pd.read_csv(
-                file,
+                _WithoutZeros(file),
                 sep=r"\s+" if self.separator == WHITESPACE else self.separator,
                 decimal=request.decimal_mark,
                 names=range(width + 1),  # The extra column catches rows that are too wide.
@@ -61,7 +72,7 @@ def _columns(chunk: Any, request: Request) -> tuple[np.ndarray, np.ndarray, np.n
     if (
         chunk.iloc[:, -1].notna().any()
         or (chunk.index > MAX_ROWS).any()
-        or any(start.startswith(COMMENTS) or TOTALS.fullmatch(start) for start in starts)
+        or any(not start or start.startswith(COMMENTS) or TOTALS.fullmatch(start) for start in starts)
         or any(len(text) > MAX_TEXT or "\n" in text or text in request.header for text in set(texts) - {""})
     ):
         raise ValueError("The table is no plain grid.")

@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from io import TextIOWrapper
@@ -34,7 +35,8 @@ def _encoding(path: Path) -> str | None:
         sample = file.read(_SAMPLE_BYTES)
     if sample.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook or an archive, not text: save the sheet as CSV, or unpack it")
-    if b"\0" not in sample.rstrip(b"\0"):  # A crash can leave zeros at the end of any file.
+    # Only wide encodings and binary files hold many control bytes, though a crash can leave zeros at the end.
+    if len(re.findall(rb"[\x00-\x07]", sample.rstrip(b"\0"))) <= max(2, len(sample) // 200):
         return "utf-8-sig"
     match = charset_normalizer.from_bytes(sample, cp_isolation=_WIDE_ENCODINGS).best()
     return match.encoding if match else None

@@ -41,9 +41,8 @@ def detect(
         kept = found.score * first.score >= PREFILTER_SHARE * min_score
         aimed = found._replace(corners=first.corners).rows(kept)
         found = _refine_with_tta(engine, image, camera, aimed, TTA_CROPS if tta else TTA_CROPS[:1])
-    return as_cuboids(
-        engine, *lift(engine, camera, suppress_duplicates(found.rows(found.score >= min_score)))
-    )
+    found = suppress_duplicates(found.rows(found.score >= min_score))
+    return as_cuboids(engine, *lift(engine, camera, found))
 
 
 def _refine_with_tta(

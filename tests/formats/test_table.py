@@ -46,6 +46,7 @@ SAVED_AS = {
     "typographic minus": CLEAN.replace("-", "\u2212"),
     "header repeated": CLEAN.replace("big", "name,t,x\nbig"),
     "comment": CLEAN.replace("big", "# lunch\nbig"),
+    "stray zero byte": CLEAN.replace("1234", "12\x0034"),
     "totals": CLEAN + "Total,4.5,1234.125\n",
     "cut short": CLEAN + "van,3.",
     "other columns": "x,note,t,name\n1234.25,a,0.5,café\n,b,1.5,big car\n-0.125,,2.5,#3\n",

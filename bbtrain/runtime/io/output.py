@@ -24,7 +24,7 @@ _EDITABLE = {".csv", ".yaml", ".txt", ".py", ".json"}  # Files that people corre
 @dataclass
 class Manifest:
     files: dict[str, int | None] = field(default_factory=dict)  # Relative path to checksum.
-    spared: list[str] = field(default_factory=list)  # Of unknown origin: tolerated, never removed.
+    spared: list[str] = field(default_factory=list)  # Files of unknown origin, which are never removed.
     complete: bool = True
     verb: str | None = None
 

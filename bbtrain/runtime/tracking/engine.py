@@ -30,7 +30,7 @@ class Lifted(NamedTuple):
     rotation: np.ndarray
     position: np.ndarray
     covariance: np.ndarray
-    misfit: np.ndarray  # The fit's residual: chi-square per degree of freedom.
+    misfit: np.ndarray  # The fit's reduced chi-square, under the name that bundles' graphs use.
 
 
 class Observation(NamedTuple):

@@ -46,6 +46,5 @@ class History:
         if last_seen.bearings_and_ranges()[1] <= MAX_RANGE_GROWTH * distance:
             return None
         self._snapshots = []
-        return then, (bearing - from_bearing) * np.linalg.norm(then.shape.position) / (
-            then.time - earlier.time
-        )
+        bearing_rate = (bearing - from_bearing) / (then.time - earlier.time)
+        return then, bearing_rate * np.linalg.norm(then.shape.position)
