@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     from bbtrain.detectors.model import load_model
     from bbtrain.filters.interface import Estimate, Estimator, Measurement, measure
     from bbtrain.filters.registry import build_estimator
-    from bbtrain.filters.sequence import run_filter
     from bbtrain.formats.calibrations import read_camera
     from bbtrain.geometry.lift import Lifted, lift_pixels
+    from bbtrain.inference.replay import run_filter
     from bbtrain.runtime.errors import InputError
     from bbtrain.runtime.geometry.camera import Camera
     from bbtrain.runtime.tracking.bundle import load_bundle
@@ -28,7 +28,7 @@ _HOMES = {
     "detectors.model": ("load_model",),
     "filters.interface": ("Estimate", "Estimator", "Measurement", "measure"),
     "filters.registry": ("build_estimator",),
-    "filters.sequence": ("run_filter",),
+    "inference.replay": ("run_filter",),
     "formats.calibrations": ("read_camera",),
     "geometry.lift": ("Lifted", "lift_pixels"),
     "runtime.errors": ("InputError",),

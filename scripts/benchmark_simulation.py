@@ -12,8 +12,8 @@ import cv2
 
 from bbtrain.commands.config import verb_settings
 from bbtrain.commands.request import options
+from bbtrain.formats.frames import open_frames
 from bbtrain.formats.h264 import write_h264
-from bbtrain.runtime.io.frames import open_frames
 from bbtrain.simulation.scene import Scene
 from bbtrain.simulation.simulate import simulate
 

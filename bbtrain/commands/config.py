@@ -26,8 +26,8 @@ from bbtrain.commands.overrides import (
     split_values,
 )
 from bbtrain.commands.request import CONFIGS, Request, options
+from bbtrain.formats.text_file import read_yaml
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.yaml_file import read_yaml
 from bbtrain.settings.keys import Key, keys_of, suggestion
 from bbtrain.settings.validation import checked
 from bbtrain.settings.verbs import KEY_ALIASES, VERBS, all_keys

@@ -13,8 +13,8 @@ from bbtrain.commands.dispatch import run_request
 from bbtrain.commands.request import Request
 from bbtrain.datasets.dataset import Dataset, Sequence
 from bbtrain.evaluation.tracking import SETTLING_SECONDS, STARTS, TrackedObject, score_tracking
+from bbtrain.formats.frames import background_files
 from bbtrain.reports.demo import DemoFlight, DemoStep, demo_page
-from bbtrain.runtime.io.frames import background_files
 from bbtrain.runtime.io.output import claimed_folder
 from bbtrain.runtime.tracking.bundle import load_bundle
 from bbtrain.settings.verbs import Demo

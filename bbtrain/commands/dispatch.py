@@ -16,8 +16,8 @@ from hydra.types import RunMode
 
 from bbtrain.commands.config import Composer, settings_from
 from bbtrain.commands.request import Request
+from bbtrain.formats.staging import signed, verb_of
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.output import signed, verb_of
 from bbtrain.settings.verbs import VERB_ALIASES, all_keys
 
 _NETWORK_VERBS = {"demo", "train", "finetune", "ablate", "eval", "detect"}

@@ -5,8 +5,8 @@ from pathlib import Path
 from bbtrain.commands.closing import announce
 from bbtrain.commands.estimator_keys import estimator_factory
 from bbtrain.detectors.model import load_model
-from bbtrain.export.agreement import FRAMES
-from bbtrain.export.bundle import export_bundle
+from bbtrain.exporting.agreement import FRAMES
+from bbtrain.exporting.bundle import export_bundle
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.tracking.bundle import is_bundle
 from bbtrain.settings.verbs import Export

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from bbtrain.commands.closing import announce
-from bbtrain.runtime.io.output import staged_folder
+from bbtrain.formats.staging import staged_folder
 from bbtrain.settings.verbs import Simulate
 from bbtrain.simulation.preview import PREVIEW, write_preview
 from bbtrain.simulation.scene import Scene

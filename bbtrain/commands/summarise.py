@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from bbtrain.commands.closing import announce
+from bbtrain.formats.staging import staged_folder
 from bbtrain.reports.sweep import SweepSummary
-from bbtrain.runtime.io.output import staged_folder
 from bbtrain.settings.verbs import Summarise
 
 

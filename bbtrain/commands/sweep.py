@@ -26,9 +26,10 @@ from bbtrain.commands.config import Composer, job_config, own_hydra, resolved, s
 from bbtrain.commands.dispatch import guard_out, input_paths, verb_module
 from bbtrain.commands.jobs import Job
 from bbtrain.commands.overrides import escaped, hydra_text
+from bbtrain.formats.staging import record_verb
 from bbtrain.reports.sweep_folder import JobRecord, job_log, read_metrics, read_records, write_record
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.output import claimed_folder, record_verb
+from bbtrain.runtime.io.output import claimed_folder
 
 MAX_JOBS = 1000
 _MAX_NAME_LENGTH = 60

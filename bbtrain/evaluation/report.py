@@ -43,7 +43,7 @@ def depth_curves(tracking: TrackingScores, count: int = _MOST_CURVES) -> list[De
     chosen = [ranked[index] for index in np.linspace(0, len(ranked) - 1, min(count, len(ranked)), dtype=int)]
     return [
         DepthCurve(
-            f"{each.sequence}: {each.class_name} {each.track}, NIDE {each.nide(name).mean():.3f}",
+            f"{each.sequence}: {each.class_name} {each.track}, NIDE {each.nide(name).mean():.1%}",
             np.array(each.times),
             np.array(each.true_depth),
             {
@@ -62,6 +62,6 @@ def headline(metrics: dict[str, Any]) -> str:
     shares = [f"{label} {figures[key]:.1%}" for key, label in names.items() if figures[key] is not None]
     lines = [", ".join([f"{figures['objects']} objects in {figures['frames']} frames", *shares])]
     for name, starts in (metrics["tracking"] or {"estimators": {}})["estimators"].items():
-        from_each = " and ".join(f"{starts[start]['nide']:.3f} from {start}" for start in STARTS)
+        from_each = " and ".join(f"{starts[start]['nide']:.1%} from {start}" for start in STARTS)
         lines.append(f"NIDE of {name}: {from_each} the true length")
     return "\n".join(lines)

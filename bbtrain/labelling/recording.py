@@ -18,12 +18,14 @@ from pydantic import (
     model_validator,
 )
 
+from bbtrain.formats.calibrations import read_mount
+from bbtrain.formats.text_file import read_yaml
 from bbtrain.formats.validation import one_of, validated
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.cuboid import MOTIONS, SYMMETRIES, ObjectClass
-from bbtrain.runtime.geometry.rigid import Z_UP_FROM, pose_from_mapping, z_up_from
-from bbtrain.runtime.io.camera_path import read_mount
-from bbtrain.runtime.io.yaml_file import numbers_in, read_yaml
+from bbtrain.runtime.geometry.rigid import Z_UP_FROM, z_up_from
+from bbtrain.runtime.io.camera_path import pose_from_mapping
+from bbtrain.runtime.io.yaml_file import numbers_in
 
 MAX_TARGETS = 200
 _SIZE = "[length, width, height]: three positive numbers, in metres"

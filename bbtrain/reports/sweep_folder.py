@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from bbtrain.formats.own_tables import read_tracks
+from bbtrain.formats.staging import verb_of
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.output import atomic_file, verb_of
-from bbtrain.runtime.io.track_table import read_tracks
+from bbtrain.runtime.io.output import atomic_file
 
 RUN_FILE, METRICS_FILE = "run.json", "metrics.json"
 MAX_METRICS_BYTES = 50_000_000

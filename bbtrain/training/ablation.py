@@ -43,4 +43,4 @@ class AblationScorer:
         return model
 
     def _corner_error(self, model: Model) -> float:
-        return score_detections(model.detector, self.frames, hasty=True).cases.figures()["corner_error"]
+        return score_detections(model.detector, self.frames, tta=False).cases.figures()["corner_error"]

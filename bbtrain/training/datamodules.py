@@ -18,8 +18,8 @@ from bbtrain.datasets.tracklets import augmented_tracklets, finetuning_spans, la
 from bbtrain.datasets.training_set import Span, TrainingSet, merged_classes, spread_frames, training_spans
 from bbtrain.detectors.detector import Detector, build_detector, carried_over
 from bbtrain.detectors.model import Model
+from bbtrain.formats.frames import background_files
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.frames import background_files
 from bbtrain.settings import training as settings
 from bbtrain.settings.groups import Pyramid
 from bbtrain.training.features import ClipBatches, Clips, encode

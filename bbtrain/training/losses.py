@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from bbtrain.detectors.detector import Detector
-from bbtrain.filters.fitting import steady_depth_loss
 from bbtrain.filters.interface import Estimator
+from bbtrain.training.depth_loss import steady_depth_loss
 from bbtrain.training.features import Clips, measure_clips
 from bbtrain.training.heads import Heads
 

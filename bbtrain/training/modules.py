@@ -94,7 +94,7 @@ class DetectorModule(BaseModule):
         return self.loss(self.detector, batch)
 
     def validation_step(self, frame: tuple[Sequence, int]) -> None:
-        scores = score_detections(self.detector, [frame], THRESHOLDS[0], hasty=True)
+        scores = score_detections(self.detector, [frame], THRESHOLDS[0], tta=False)
         scores.cases.frame[:] = len(self._scores)
         self.error.update(scores.cases)
         self._scores.append(scores)

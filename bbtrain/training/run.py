@@ -52,9 +52,7 @@ def fit(
     out, hardware = Path(config["out"]), describe_hardware(trainer)
     keeper = next((each for each in trainer.callbacks if isinstance(each, BestModel)), None)  # type: ignore[attr-defined]
     if keeper is None:
-        raise InputError(
-            "callbacks= has no BestModel, so no model would be kept; give callbacks=[default,YOURS]"
-        )
+        raise InputError("callbacks= has no BestModel, so it would keep none; give callbacks=[default,YOURS]")
     keeper.provenance = provenance = {
         "config": config,
         "seed": config["seed"],

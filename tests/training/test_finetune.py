@@ -10,10 +10,10 @@ from bbtrain.datasets.dataset import Dataset
 from bbtrain.datasets.tracklets import finetuning_spans, labelled_tracklets
 from bbtrain.detectors.losses import Shape
 from bbtrain.detectors.model import load_model
-from bbtrain.filters.fitting import depth_loss
 from bbtrain.filters.registry import build_estimator
-from bbtrain.filters.sequence import run_filter
-from bbtrain.runtime.io.track_table import read_tracks
+from bbtrain.formats.own_tables import read_tracks
+from bbtrain.inference.replay import run_filter
+from bbtrain.training.depth_loss import depth_loss
 from bbtrain.training.features import ClipBatches, encode, measure_clips
 from bbtrain.training.heads import FinderHeads, RefinerHeads
 from bbtrain.training.modules import FinetuneModule
@@ -83,7 +83,7 @@ def test_the_depth_errors_gradient_is_true_and_leads_downhill(trained, tracklets
     def loss(step):
         torch.nn.utils.vector_to_parameters(start + step, weights)
         estimate = run_filter(estimator, measure_clips(heads, clips)[0], guess, torch.full_like(guess, 0.7))
-        return depth_loss(estimate, clips.depth, clips.depth.isfinite(), honesty=0)
+        return depth_loss(estimate, clips.depth, clips.depth.isfinite(), nll_weight=0)
 
     before = loss(0)
     gradient = torch.nn.utils.parameters_to_vector(torch.autograd.grad(before, weights))

@@ -8,7 +8,7 @@ import yaml
 
 from bbtrain.detectors.detector import build_detector
 from bbtrain.detectors.model import Model, save_model
-from bbtrain.export.bundle import export_bundle
+from bbtrain.exporting.bundle import export_bundle
 from bbtrain.filters import interface
 from bbtrain.filters.baselines import FixedSize
 from bbtrain.filters.registry import build_estimator
@@ -27,7 +27,7 @@ FIXED_SIZE = partial(build_estimator, "fixed_size")
 
 @pytest.fixture(autouse=True)
 def short_flights(monkeypatch):
-    monkeypatch.setattr("bbtrain.export.agreement.FRAMES", 12)
+    monkeypatch.setattr("bbtrain.exporting.agreement.FRAMES", 12)
 
 
 @pytest.mark.parametrize(
