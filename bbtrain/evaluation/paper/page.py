@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from bbtrain.evaluation.paper.cases import Case
 from bbtrain.evaluation.paper.trials import Outcome
-from bbtrain.reports.page import Page
+from bbtrain.reports.page import NIDE_NOTE, Page
 from bbtrain.reports.plots import new_figure
 
 Results = Sequence[tuple[Case, Mapping[str, Outcome]]]
@@ -26,6 +26,7 @@ DIFFERENCES = (
 def reproduction_page(results: Results, seeds: int, seed: int) -> Page:
     page = Page("The paper's experiments, simulated")
     page.text(f"NIDE as mean ± standard deviation over {seeds} draws of the noise, from seed {seed}.")
+    page.text(NIDE_NOTE)
     names = list(results[0][1])
     page.table(
         ["case", *names],
@@ -40,8 +41,8 @@ def reproduction_page(results: Results, seeds: int, seed: int) -> Page:
 
 
 def _cell(case: Case, name: str, outcome: Outcome) -> str:
-    published = f" (paper {case.published[name]})" if name in case.published else ""
-    return f"{outcome.nide.mean():.3f} ± {outcome.nide.std():.3f}{published}"
+    published = f" (paper {case.published[name]:.1%})" if name in case.published else ""
+    return f"{outcome.nide.mean():.1%} ± {outcome.nide.std():.1%}{published}"
 
 
 def _curves(case: Case, outcomes: Mapping[str, Outcome]) -> Figure:
@@ -54,7 +55,7 @@ def _curves(case: Case, outcomes: Mapping[str, Outcome]) -> Figure:
     plan.legend()
     for name, outcome in outcomes.items():
         for axes, values in (
-            (error, outcome.depth_error),
+            (error, 100 * outcome.depth_error),
             (length, outcome.length),
             (consistency, outcome.nees),
         ):
@@ -63,7 +64,7 @@ def _curves(case: Case, outcomes: Mapping[str, Outcome]) -> Figure:
             axes.fill_between(truth.times, low, high, color=line.get_color(), alpha=0.2, lw=0)
     length.axhline(truth.sides[0], color="black", ls=":")
     consistency.axhline(1, color="black", ls=":")
-    error.set(xlabel="seconds", ylabel="relative depth error", ylim=(0, 1.2))
+    error.set(xlabel="seconds", ylabel="depth error (%)", ylim=(0, 120))
     length.set(xlabel="seconds", ylabel="length (m)", ylim=(0, 1.5 * case.guess * truth.sides[0]))
     consistency.set(xlabel="seconds", ylabel="NEES", yscale="log", ylim=(1e-2, 1e6))
     figure.legend(*error.get_legend_handles_labels(), loc="outside lower center", ncols=len(outcomes))
