@@ -25,6 +25,7 @@ def main() -> None:
     parser.add_argument("--workers", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--batches", type=int, default=40)
     options = parser.parse_args()
+    one_opencv_thread()
     data = DetectorDataModule(options.dataset)
     batches = data.batches(data.new_model(pretrained=False).detector, torch.device("cpu"))
     size = batches.shape.windows + batches.shape.crops

@@ -201,7 +201,7 @@ def _store_schemas(verb: str) -> None:
         for option, schema in key.schemas.items():
             node = OmegaConf.structured(_structured(schema))
             OmegaConf.set_struct(node, False if key.name in OPEN_GROUPS else None)
-            store.store(f"{option}_schema", node, key.name)
+            store.store(option, node, f"schema/{key.name}")
 
 
 def _structured(schema: type) -> type:

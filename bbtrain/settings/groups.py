@@ -95,7 +95,6 @@ class Trainer:
 class Muon:
     _target_: str = "bbtrain.training.muon.Muon"
     betas: list[float] = key([0.9, 0.99], "of AdamW, which takes biases, norms and output layers")
-    max_growth: float = key(10.0, "a hidden layer's norm stays within this factor of its first", ge=1)
 
 
 @dataclass

@@ -139,11 +139,14 @@ class DetectorDataModule(BaseDataModule):
 
     def train_dataloader(self) -> DataLoader:
         device = self.trainer.strategy.root_device
+        workers = loader_workers(self.trainer) if self.workers is None else self.workers
+        if workers:
+            one_opencv_thread()  # A forked worker would wait for ever for the threads that it has not got.
         return DataLoader(
             self.batches(self.trainer.lightning_module.get_submodule("detector"), device),  # type: ignore[arg-type]
             batch_size=None,
             sampler=StepSampler(self.trainer),
-            num_workers=loader_workers(self.trainer) if self.workers is None else self.workers,
+            num_workers=workers,
             worker_init_fn=one_opencv_thread,
             pin_memory=device.type == "cuda",
         )
@@ -213,6 +216,6 @@ def open_datasets(data: Paths) -> list[Dataset]:
     return [Dataset.open(path) for path in ([data] if isinstance(data, str | Path) else data)]
 
 
-def one_opencv_thread(worker: int) -> None:
+def one_opencv_thread(worker: int = 0) -> None:
     """Each worker would start a thread for every core."""
     cv2.setNumThreads(1)

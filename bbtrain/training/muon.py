@@ -19,16 +19,13 @@ NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 class Muon(torch.optim.AdamW):
     """In a group marked `orthogonal`, `lr` is the step as a share of the weights' own norm.
 
-    Such steps compound, so a norm is held within `max_growth` times its first value. Where a batch norm
-    follows the layer, that changes neither its output nor how fast it learns.
+    That norm is restored after each step. Otherwise the steps compound, and in a run of thousands a layer
+    with no batch norm behind it grows until its units die and the loss spikes.
     """
 
-    def __init__(
-        self, groups: list[dict[str, Any]], betas: Sequence[float] = (0.9, 0.99), max_growth: float = 10.0
-    ) -> None:
+    def __init__(self, groups: list[dict[str, Any]], betas: Sequence[float] = (0.9, 0.99)) -> None:
         groups = [g | {"lr": ADAM_SHARE * g["lr"]} if g.get("orthogonal") is False else g for g in groups]
         super().__init__(groups, betas=(betas[0], betas[1]), weight_decay=0.0)
-        self.max_growth = max_growth
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -46,8 +43,6 @@ class Muon(torch.optim.AdamW):
         state = self.state[weight]
         if not state:
             state.update(step=torch.zeros(()), momentum=torch.zeros_like(weight))
-        if "first_norm" not in state:
-            state["first_norm"] = weight.norm()
         direction = gradient.lerp_(state["momentum"].lerp_(gradient, 1 - MOMENTUM), MOMENTUM).flatten(1)
         tall = len(direction) > direction.shape[1]
         wide = direction.T if tall else direction
@@ -55,9 +50,10 @@ class Muon(torch.optim.AdamW):
             if state["step"] < 2 * REFRESH_STEPS or state["step"] % REFRESH_STEPS == 0:
                 state["whitening"] = whitening(wide)
             update = state["whitening"] @ wide
-        update *= rate * weight.norm() / update.norm().clamp(min=1e-12)
+        norm = weight.norm()
+        update *= rate * norm / update.norm().clamp(min=1e-12)
         weight.sub_((update.T if tall else update).reshape(weight.shape))
-        weight.mul_((self.max_growth * state["first_norm"] / weight.norm().clamp(min=1e-12)).clamp(max=1))
+        weight.mul_(norm / weight.norm().clamp(min=1e-12))
         state["step"] += 1
 
 

@@ -1,2 +1,2 @@
 # A finder from an installed package, registered under the entry-point group bbtrain.finders.
-defaults: [plugin_schema]
+defaults: [/schema/detector/plugin@_here_]

@@ -1,2 +1,2 @@
 # A timm backbone with a feature pyramid, whose cells vote for the corners.
-defaults: [pyramid_schema]
+defaults: [/schema/detector/pyramid@_here_]

@@ -1,2 +1,2 @@
 # Ultralytics' pose network and loss.
-defaults: [yolo_schema]
+defaults: [/schema/detector/yolo@_here_]

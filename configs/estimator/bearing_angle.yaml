@@ -1,4 +1,4 @@
 # The baseline that uses the bearing and the apparent width.
-defaults: [size_bank_schema, _self_]
+defaults: [/schema/estimator/size_bank@_here_, _self_]
 
 name: bearing_angle

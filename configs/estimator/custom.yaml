@@ -1,2 +1,2 @@
 # An estimator of your own.
-defaults: [custom_schema]
+defaults: [/schema/estimator/custom@_here_]

@@ -1,4 +1,4 @@
 # Trusts size= and only smooths.
-defaults: [size_bank_schema, _self_]
+defaults: [/schema/estimator/size_bank@_here_, _self_]
 
 name: fixed_size

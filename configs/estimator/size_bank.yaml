@@ -1,2 +1,2 @@
 # A bank of filters over sizes and motions; the most accurate.
-defaults: [size_bank_schema]
+defaults: [/schema/estimator/size_bank@_here_]

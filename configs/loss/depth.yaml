@@ -1,2 +1,2 @@
 # For finetune: the filter's depth error over clips.
-defaults: [depth_schema]
+defaults: [/schema/loss/depth@_here_]

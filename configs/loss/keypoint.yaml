@@ -1,2 +1,2 @@
 # For train: the finder's and the refiner's losses on single frames.
-defaults: [keypoint_schema]
+defaults: [/schema/loss/keypoint@_here_]

@@ -1,4 +1,4 @@
 # @package _global_
-defaults: [adamw_schema@optimizer, _self_]
+defaults: [/schema/optimizer/adamw@optimizer, _self_]
 
 learning_rate: 0.001

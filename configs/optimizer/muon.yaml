@@ -1,2 +1,2 @@
 # Muon for hidden weights, and AdamW for the rest.
-defaults: [muon_schema]
+defaults: [/schema/optimizer/muon@_here_]

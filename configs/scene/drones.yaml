@@ -1,2 +1,2 @@
 # Drones in flight, for fine-tuning and tracking. `bbtrain simulate --help` explains each key.
-defaults: [drones_schema]
+defaults: [/schema/scene/drones@_here_]

@@ -1,4 +1,4 @@
 # Lightning's Trainer, on a GPU if there is one.
-defaults: [default_schema, _self_]
+defaults: [/schema/trainer/default@_here_, _self_]
 
 max_steps: ${steps}

@@ -43,7 +43,7 @@ def test_a_sweep_is_every_combination(cli):
 @pytest.mark.parametrize(
     ("word", "advice"),
     [
-        ("seed=0,x", "a number"),
+        ("seed=0,x", "a whole number"),
         ("refiner.crop_size=64,50", "multiple of 16"),
         ("refiner.backbone=resnet19,resnet18", "resnet19"),
         ("seed=range(0,1000000000)", "more than 1000 jobs"),
@@ -92,7 +92,7 @@ def test_stopping_a_sweep_stops_its_job():
         "import os, sys, time\nif 'path-slow.yaml' in sys.orig_argv: print(os.getpid()); time.sleep(100)"
     )
     command = [sys.executable, "-m", "bbtrain", "inspect", "-m", "path=slow,next", "out=sweep"]
-    environment = {**os.environ, "PYTHONPATH": os.getcwd()}
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join([os.getcwd(), *sys.path])}
     with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as sweep:
         job = int(next(line for line in sweep.stderr if line.strip().isdigit()))
         sweep.send_signal(signal.SIGTERM)

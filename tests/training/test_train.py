@@ -187,21 +187,16 @@ def test_a_mistyped_value_costs_no_earlier_run(cli, drives, trained, tmp_path, k
     assert metrics(tmp_path / "run") == metrics(trained) and (tmp_path / "run/model.pt").is_file()
 
 
-def test_muon_keeps_a_norm_from_growing_without_bound():
-    def growth(**limit):
-        generator = torch.Generator().manual_seed(0)
-        weight = torch.nn.Parameter(torch.randn(16, 16, generator=generator))
-        first, optimizer = (
-            weight.norm().item(),
-            Muon([{"params": [weight], "lr": 0.1, "orthogonal": True}], **limit),
-        )
-        for _ in range(300):
-            weight.grad = torch.randn(16, 16, generator=generator)
-            optimizer.step()
-        return weight.norm().item() / first
-
-    assert growth(max_growth=1e12) > 1000
-    assert growth() <= 10.001
+def test_muon_turns_a_weight_and_keeps_its_norm():
+    generator = torch.Generator().manual_seed(0)
+    first, wanted = torch.randn(2, 16, 16, generator=generator)
+    weight = torch.nn.Parameter(first.clone())
+    optimizer = Muon([{"params": [weight], "lr": 0.05, "orthogonal": True}])
+    for _ in range(300):
+        weight.grad = torch.randn(16, 16, generator=generator) - wanted
+        optimizer.step()
+    assert weight.norm().item() == pytest.approx(first.norm().item(), rel=1e-4)
+    assert torch.cosine_similarity(weight.flatten(), wanted.flatten(), 0) > 0.7
 
 
 def test_a_run_of_format_1_that_was_cut_short_resumes(cli, drives, tmp_path, monkeypatch, last_is_best):
@@ -213,8 +208,6 @@ def test_a_run_of_format_1_that_was_cut_short_resumes(cli, drives, tmp_path, mon
     stored = torch.load(tmp_path / "cut/resume.ckpt")
     old = {"seconds": 2.0, "first_step_at": 1.0, "validation_seconds": 0.1, "steps": 4, "share": 4 / 6}
     stored["callbacks"] = {"Supervisor": old | stored["callbacks"]["Report"]}
-    for state in stored["optimizer_states"][0]["state"].values():
-        state.pop("first_norm", None)
     torch.save(stored, tmp_path / "cut/resume.ckpt")
     assert "from step 4" in cli("train", out=tmp_path / "cut", **keys).err
     torch.testing.assert_close(weights(tmp_path / "cut"), weights(tmp_path / "whole"), rtol=0, atol=0)

@@ -17,7 +17,7 @@ def test_runs_stay_under_out_and_a_crash_is_marked_failed(tmp_path, monkeypatch)
         WandbLogger(save_dir=tmp_path / "out").log_hyperparams({"seed": 3})
         raise ZeroDivisionError
     assert read_offline_runs(tmp_path) == {
-        "good": {"group": "sweep", "exit_code": 0, "logged": {"loss"}},
+        "good": {"group": "sweep", "exit_code": 0, "logged": {"loss", "trainer/global_step"}},
         "bad": {"group": "sweep", "exit_code": 1, "logged": set()},
     }
     assert os.listdir(tmp_path) == ["out"]
