@@ -70,10 +70,11 @@ def _train_variants(settings: Ablate, seed: int) -> dict[str, tuple[Path, str, s
         }
         return {"out": out, "seed": seed, "logger": loggers}
 
-    shared = {each.name: getattr(settings, each.name) for each in fields(FitOnClips)} | {"seed": seed}
+    shared = {each.name: getattr(settings, each.name) for each in fields(FitOnClips)}
+    shared["seed"] = seed
 
     def tune(start: Path, name: str, part: str, data: FinetuneDataModule, prefix: str = "") -> Path:
-        own = keys(f"{prefix}{name}_{part}") | {"model": str(start), "learn": part}
+        own: dict[str, Any] = keys(f"{prefix}{name}_{part}") | {"model": str(start), "learn": part}
         if part == "noise":
             own["trainer"] = settings.trainer | {"max_steps": settings.noise_steps}
         finetune(Finetune(**shared | own, estimator={"name": name, "noise": {}}), data)

@@ -4,8 +4,9 @@ import os
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import field, fields, is_dataclass, make_dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -47,10 +48,11 @@ class Composer:
         self.config_name = request.flags.get("--config-name", request.verb)
         self.config_dir = request.folder("--config-dir")
         self.stored: dict[tuple[str, str], str] = {}  # The names under which Hydra knows the user's files.
+        self.is_sweep = "--multirun" in request.flags
         _store_schemas(request.verb)
         # An experiment comes first, since it may give an option settings of its own.
         typed = sorted(request.keys.items(), key=lambda item: item[0].lstrip("+") != "experiment")
-        self.overrides = [self._typed(*item, sweep="--multirun" in request.flags) for item in typed]
+        self.overrides = [self._typed(*item, sweep=self.is_sweep) for item in typed]
         for name, value in self._flat(values or {}):
             self.overrides.append(self._override(name, [value]))
         if self.config_dir:
@@ -107,14 +109,16 @@ class Composer:
     def _override(self, name: str, values: list[Any]) -> str:
         key = self._key(name)
         if key and key.option:
-            return (
-                f"~{name}"
-                if values == [None]
-                else f"{name}=" + ",".join(self._option(key, v) for v in values)
-            )
+            if values == [None] and name == "logger":
+                return "~logger"
+            return f"{name}={','.join(self._option(key, value) for value in values)}"
         if key and name not in self.keys:
-            name, _, entry = name.rpartition(".")
-            key, values = self.keys[name], [{entry: value} for value in values]
+            parent, _, entry = name.rpartition(".")
+            if entry.isascii() and entry.isidentifier():
+                return f"++{name}={','.join(map(hydra_text, values))}"
+            if self.is_sweep:  # A sweeper keeps one override of a key, and the grammar has no such names.
+                raise InputError(f"In a sweep, write {name} as '{parent}={{{entry}:VALUE}}'.")
+            name, key, values = parent, self.keys[parent], [{entry: value} for value in values]
         values = [value if key is None or interpolates(value) else checked(key, value) for value in values]
         adds = key is None or any(isinstance(value, dict) for value in values)
         return f"{'++' * adds}{name}={','.join(map(hydra_text, values))}"
@@ -125,6 +129,8 @@ class Composer:
             name = KEY_ALIASES.get(f"{prefix}{inner}", f"{prefix}{inner}")
             if inner == "name" and value in options(prefix[:-1]) and prefix:
                 yield prefix[:-1], value
+            elif name == "hydra.sweeper.params":  # Its keys have dots of their own.
+                yield name, value
             elif isinstance(value, Mapping) and (name not in self.keys or self.keys[name].option):
                 yield from self._flat(value, f"{name}.")
             elif isinstance(value, list | tuple):
@@ -132,20 +138,24 @@ class Composer:
             else:
                 yield name, os.fspath(value) if isinstance(value, Path) else value
 
-    def _option(self, group: Key, typed: str | list[str]) -> str:
+    def _option(self, group: Key, typed: str | list[str] | None) -> str:
         """The name by which Hydra finds an option. The user's files are handed to it through its store."""
         if isinstance(typed, list):
             return f"[{','.join(self._option(group, each) for each in typed)}]"
         is_experiment = group.name == "experiment"
+        if typed is None and is_experiment:
+            return self._store("experiment", "null", [], {})
+        if typed is None:
+            raise InputError(f"{group.name}= needs an option here, not null.")
         if (group.name, typed) in self.stored or typed in options(group.name):
             return self.stored.get((group.name, typed), typed)
-        if is_experiment and typed in options(f"experiment/{self.verb}"):
-            return f"{self.verb}/{typed}"
         own = {f.stem: f for f in (self.config_dir / group.name).glob("*.y*ml")} if self.config_dir else {}
         if typed in own and group.name in OPEN_GROUPS:
             return typed
         path = own.get(typed) or Path(os.path.expanduser(typed))
         if not os.path.isfile(path):
+            if is_experiment and typed in options(f"experiment/{self.verb}"):
+                return f"{self.verb}/{typed}"
             known = [*options(f"experiment/{self.verb}" if is_experiment else group.name), *own]
             if path.suffix or len(path.parts) > 1 or not known:
                 raise InputError(f"{group.name}= names {typed}, and there is no such file.")
@@ -177,6 +187,7 @@ class Composer:
             if name in self.keys and isinstance(option, str):
                 # Its settings go with the option, in case the command line chooses another.
                 settings = {inner: flat.pop(inner) for inner in list(flat) if inner.startswith(f"{name}.")}
+                self.stored.pop((name, option), None)  # What another experiment made of it.
                 option = self._store(name, option, [self._option(self.keys[name], option)], settings)
             defaults.append({f"override /{name}": option})
         return self._store("experiment", typed, defaults, flat)
@@ -210,7 +221,7 @@ def _structured(schema: type) -> type:
     for each in fields(schema):
         if key := keys_of(schema).get(each.name):
             annotation = each.type if each.type in _SCALARS else Any
-            members.append((each.name, annotation, field(default_factory=lambda key=key: key.default)))
+            members.append((each.name, annotation, field(default_factory=partial(copy, key.default))))
         else:
             inner = _structured(each.type)  # type: ignore[arg-type]
             members.append((each.name, inner, field(default_factory=inner)))

@@ -28,7 +28,8 @@ def run(config: Detect) -> None:
     if config.every < 1 or (config.every > 1 and not coco):
         raise InputError("every= exports one frame in so many: give 1 or more, with format=coco")
     camera, out = read_camera(Path(config.camera)), Path(config.out)
-    frames = open_frames(Path(config.source), config.timestamps, config.fps)
+    timestamps = None if config.timestamps is None else Path(config.timestamps)
+    frames = open_frames(Path(config.source), timestamps, config.fps)
     path = None if config.poses is None else camera_path_from(config)
     engine = engine_from(config, lambda model: partial(build_estimator, "fixed_size"))
     shown = tqdm(frames, total=frames.count, desc="Detecting", unit="frame", leave=False, disable=None)

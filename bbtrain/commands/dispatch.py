@@ -7,7 +7,7 @@ import os
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from functools import reduce
+from dataclasses import asdict
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -54,11 +54,11 @@ def verb_module(verb: str) -> ModuleType:
 
 def input_paths(verb: str, settings: Any) -> list[tuple[str, Path]]:
     """The existing files and folders that a job reads, each with its key."""
-    found = []
+    found, values = [], asdict(settings)
     for name in (name for name, key in all_keys(verb).items() if key.is_path and name != "out"):
-        value = reduce(
-            lambda node, part: getattr(node, "__dict__", node).get(part), name.split("."), settings
-        )
+        value: Any = values
+        for part in name.split("."):
+            value = value.get(part)
         found += [(name, item) for item in (value if isinstance(value, list) else [value]) if item]
     return [(name, Path(item)) for name, item in found if os.path.exists(item)]
 

@@ -31,8 +31,8 @@ def run(settings: Finetune) -> None:
 
 def finetune(settings: Finetune, data: FinetuneDataModule | None = None) -> dict[str, Any]:
     """`data` may hold the features of another run from the same body."""
-    job = Run(settings, validate_start=True)
     check(settings)
+    job = Run(settings, validate_start=True)
     model = load_model(settings.model)
     truncation = {"truncate": settings.batch.truncate} if settings.batch.truncate else {}
     module = FinetuneModule(
@@ -51,7 +51,11 @@ def finetune(settings: Finetune, data: FinetuneDataModule | None = None) -> dict
 
 
 def clip_data(settings: FitOnClips, model: Model) -> FinetuneDataModule:
-    sizes = {"batch": asdict(settings.batch), "crops": settings.crops, "val_frames": settings.val_frames}
+    sizes: dict[str, Any] = {
+        "batch": asdict(settings.batch),
+        "crops": settings.crops,
+        "val_frames": settings.val_frames,
+    }
     return FinetuneDataModule(
         settings.data, model, settings.learn, augment=asdict(settings.augment), seed=settings.seed, **sizes
     )

@@ -2,9 +2,10 @@
 
 import inspect
 import logging
+import tempfile
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from datetime import timedelta
@@ -18,13 +19,25 @@ from lightning.pytorch import seed_everything
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from bbtrain.commands.overrides import escaped
+from bbtrain.detectors.model import load_model
 from bbtrain.runtime.errors import InputError
 from bbtrain.settings.training import Fit
+from bbtrain.training.callbacks import NEVER, BestModel
 from bbtrain.training.checkpoints import CheckpointFiles
 from bbtrain.training.datamodules import BaseDataModule, open_datasets
 from bbtrain.training.hardware import trainer_arguments
 from bbtrain.training.modules import BaseModule
 from bbtrain.training.run import fit
+
+_NO_EPOCHS = "it has no epochs, so count in steps"
+_UNFIT_TRAINER_KEYS: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "max_epochs": (lambda value: value != -1, _NO_EPOCHS),
+    "check_val_every_n_epoch": (lambda value: value not in (1, None), _NO_EPOCHS),
+    "val_check_interval": (lambda value: isinstance(value, float), _NO_EPOCHS),
+    "max_time": (lambda value: value is None, "give minutes= or steps="),
+    "limit_val_batches": (lambda value: value == 0, "validation chooses the model that is kept"),
+    "strategy": (lambda value: "spawn" in str(value) or "fork" in str(value), "give ddp"),
+}
 
 
 @contextmanager
@@ -47,6 +60,8 @@ class Run:
 
     @_quiet_lightning()
     def __init__(self, settings: Fit, validate_start: bool) -> None:
+        if settings.trainer.get("fast_dev_run"):  # A rehearsal must not replace or finish a real run.
+            settings.out, settings.logger = tempfile.mkdtemp(prefix="bbtrain_"), {}
         self.began, self.config = time.monotonic(), asdict(settings)
         self.loggers = _factories("logger", settings.logger)
         seed_everything(settings.seed, verbose=False)
@@ -56,6 +71,7 @@ class Run:
         defaults = {
             "max_time": timedelta(minutes=settings.minutes) if steps is None else None,
             "max_epochs": -1,
+            "val_check_interval": NEVER,
             "num_sanity_val_steps": -1 if validate_start else 0,
             "enable_model_summary": False,
             "use_distributed_sampler": False,  # Every process validates on everything.
@@ -100,9 +116,20 @@ def check_fit(settings: Fit) -> None:
     """Refuse what would end the run at its start."""
     for name in ("trainer", "optimizer", "loss"):
         factory(name, getattr(settings, name))
-    for name in ("callbacks", "logger"):
-        _factories(name, getattr(settings, name))
+    _factories("logger", settings.logger)
+    kinds = [each.func for each in _factories("callbacks", settings.callbacks)]
+    if not any(isinstance(kind, type) and issubclass(kind, BestModel) for kind in kinds):
+        raise InputError(
+            "callbacks= has no BestModel, so no model would be kept; give callbacks=[default,YOURS]"
+        )
+    if "lr" in settings.optimizer:
+        raise InputError("optimizer.lr= would have no effect; give learning_rate=")
+    for name, (is_unfit, advice) in _UNFIT_TRAINER_KEYS.items():
+        if name in settings.trainer and is_unfit(settings.trainer[name]):
+            raise InputError(f"trainer.{name}={settings.trainer[name]} does not fit bbtrain: {advice}")
     open_datasets(settings.data)
+    if path := getattr(settings, "model", None):
+        load_model(path)
 
 
 def beside(out: Path, ending: str) -> Path:

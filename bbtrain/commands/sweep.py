@@ -17,7 +17,6 @@ import hydra
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import QuotedString
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf, open_dict
 
@@ -30,6 +29,7 @@ from bbtrain.formats.staging import record_verb
 from bbtrain.reports.sweep_folder import JobRecord, job_log, read_metrics, read_records, write_record
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.output import claimed_folder
+from bbtrain.settings.verbs import KEY_ALIASES
 
 MAX_JOBS = 1000
 _MAX_NAME_LENGTH = 60
@@ -47,14 +47,14 @@ class Sweep:
     typed: dict[str, str]  # The user's files, by the names under which Hydra knows them.
     threads: int | None = None
     echo: bool = False
+    worst: float = math.inf  # The objective of a job that failed.
     pending: list[str] = field(default_factory=list)
 
     def plan(self, config: DictConfig, records: dict[str, JobRecord]) -> Job:
         """The job of a config. It is done if the same job was, and its inputs have not changed since."""
         keys = {}
         for override in OverridesParser.create().parse_overrides(list(config.hydra.overrides.task)):
-            value = override.value()
-            text = value.text if isinstance(value, QuotedString) else str(value)
+            text = str(override.value())
             keys[override.key_or_group] = self.typed.get(text, text).removeprefix(f"{self.verb}/")
         keys.pop("out", None)
         name = self._name(keys, records)
@@ -64,7 +64,9 @@ class Sweep:
         dates = [
             path.stat().st_mtime_ns for _, path in input_paths(self.verb, settings_from(self.verb, config))
         ]
-        fingerprint = hashlib.sha256(ascii((values, dates)).encode()).hexdigest()[:16]
+        # Without the folder's path, so that a sweep can be moved.
+        content = ascii((values, dates)).replace(ascii(str(self.out))[1:-1], "")
+        fingerprint = hashlib.sha256(content.encode()).hexdigest()[:16]
         earlier = records.get(name)
         is_done = earlier and earlier.status == "done" and earlier.fingerprint == fingerprint
         if not (is_done and (self.out / name).is_dir()):
@@ -87,18 +89,27 @@ class Sweep:
         metrics = read_metrics(self.out / record.name) if metric and record.status == "done" else {}
         if metrics and metric not in metrics:
             raise InputError(f"objective={metric} is not in metrics.json, which has {', '.join(metrics)}.")
-        return metrics[metric] if metric and math.isfinite(metrics.get(metric, math.nan)) else math.inf
+        return metrics[metric] if metric and math.isfinite(metrics.get(metric, math.nan)) else self.worst
 
     def _name(self, keys: dict[str, str], records: dict[str, JobRecord]) -> str:
         """The name that a job with these keys already has, or a free one that shows the swept values."""
         for record in records.values():
-            if record.keys == keys:
+            if _comparable(record.keys) == _comparable(keys):
                 return record.name
         parts = [f"{name}-{Path(keys[name]).name.removesuffix('.yaml')}" for name in self.swept]
         stem = re.sub(r"[^\w.-]+", "_", "_".join(parts))[:_MAX_NAME_LENGTH].strip("_.") or "job"
         taken = {name.lower() for name in records}
         names = itertools.chain([stem], (f"{stem}_{number}" for number in itertools.count(2)))
         return next(name for name in names if name.lower() not in taken)
+
+
+def _comparable(keys: dict[str, str]) -> dict[str, str]:
+    """The same for the spellings of one value, such as 1 and 1.0, or [a,b] and ['a', 'b']."""
+    spelled = {name: re.sub(r"(?<=[\[,]) ?'|'(?=[\],])|\.0$", "", text) for name, text in keys.items()}
+    return {
+        KEY_ALIASES.get(name, name): text.lower() if text in ("True", "False") else text
+        for name, text in spelled.items()
+    }
 
 
 def run_hydra(composer: Composer, flags: dict[str, str]) -> None:
@@ -118,8 +129,8 @@ def run_hydra(composer: Composer, flags: dict[str, str]) -> None:
     settings = [settings_from(verb, config) for config in configs]
     for each in settings:
         getattr(verb_module(verb), "check", id)(each)
-    if not settings[0].out:
-        raise InputError("A sweep needs out=, the folder that will hold its jobs.")
+    if not settings[0].out or len({each.out for each in settings}) > 1:
+        raise InputError("A sweep needs one out=, the folder that will hold all of its jobs.")
     if not is_grid and not getattr(settings[0], "objective", None):
         raise InputError(
             "This sweeper needs objective=, a metric to lower. train, finetune and eval take it."
@@ -130,6 +141,7 @@ def run_hydra(composer: Composer, flags: dict[str, str]) -> None:
     guard_out(out, kind, [entry for each in settings for entry in input_paths(verb, each)])
 
     sweep = Sweep(verb, out.absolute(), swept, {name: typed for (_, typed), name in composer.stored.items()})
+    sweep.worst *= -1 if "maximize" in str(configs[0].hydra.sweeper.get("direction")) else 1
     sweep.echo = launcher._target_.endswith("BasicLauncher")
     if launcher._target_.endswith("LocalLauncher"):  # Joblib and Slurm share out the cores themselves.
         sweep.threads = launcher.cpus_per_task or max((os.cpu_count() or 1) // len(configs), 1)

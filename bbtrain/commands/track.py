@@ -20,7 +20,7 @@ def run(config: Track) -> None:
         load_bundle(config.model, config.device).at_image_size(config.image_size), camera, settings
     )
     path = camera_path_from(config)
-    timestamps = None if config.timestamps is None else open_table(config.timestamps)
+    timestamps = None if config.timestamps is None else open_table(Path(config.timestamps))
     frames = open_source(config.source, camera, timestamps, config.fps)
     outcome = track_source(tracker, frames, path, Path(config.out), config.overlay)
     print(outcome)

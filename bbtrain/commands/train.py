@@ -28,8 +28,8 @@ def run(settings: Train) -> None:
 
 
 def train(settings: Train) -> dict[str, Any]:
-    job = Run(settings, validate_start=settings.model is not None)
     check(settings)
+    job = Run(settings, validate_start=settings.model is not None)
     # Whole frames are slow to validate on, and must not eat a short run's minutes.
     affordable = min(MOST_VAL_FRAMES, max(FEWEST_VAL_FRAMES, round(VAL_FRAMES_A_MINUTE * settings.minutes)))
     data = DetectorDataModule(

@@ -59,7 +59,7 @@ def label_recording(recording: Recording, writer: DatasetWriter, audit: Sequence
         writer.add_class(target.object_class)
     # Encoding images is half of the work, so one batch is written while the next is read.
     with writer.sequence(audit.name, scene.camera, audit.split) as sequence, ThreadPoolExecutor(1) as thread:
-        writing = thread.submit(sequence.flush)
+        writing = thread.submit(lambda: None)
         for batch in _labelled_batches(source, scene, every, audit.name):
             kept = []
             for frame, result in batch:

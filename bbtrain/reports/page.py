@@ -82,7 +82,7 @@ class Page:
         return self
 
 
-def percent(value: float | None) -> str:
+def percent(value: float | np.floating | None) -> str:
     """A share or a relative error as every page shows it: 0.138 is 13.8%, and None or NaN a dash."""
     return "–" if value is None or not math.isfinite(value) else f"{value:.1%}"
 

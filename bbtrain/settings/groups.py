@@ -5,6 +5,8 @@ from typing import Any, Literal
 
 from bbtrain.settings.keys import key, path
 
+Precision = Literal["auto", "bf16-mixed", "16-mixed", "32-true", "bf16", "float32", 16, 32]
+
 
 @dataclass
 class Pyramid:
@@ -86,7 +88,7 @@ class Trainer:
     accelerator: Literal["auto", "cpu", "cuda", "gpu"] = key("auto", "auto takes a GPU if there is one")
     devices: int | str | list[int] = key(1, "GPUs, or CPU processes, per node; under srun, its tasks")
     num_nodes: int = key(1, "machines; under srun, its nodes", ge=1)
-    precision: int | str = key("auto", "one of Lightning's; auto is bf16-mixed where that is native")
+    precision: Precision = key("auto", "auto is bf16-mixed where that is native")
     max_steps: int | None = key(None, "the same as steps=", ge=-1)
     log_every_n_steps: int = key(10, "any other argument of Lightning's Trainer may be given too", ge=0)
 

@@ -61,7 +61,9 @@ class Fit(Output):
     learning_rate: float = key(0.015, "at its peak; for Muon, a share of each layer's norm", ge=0)
     checkpoint_seconds: float = key(60.0, "how often the state is saved; repeat a killed run to resume", ge=0)
     workers: int | None = key(None, "processes per device that load frames for train; null chooses", ge=0)
-    objective: str = key("best.error", "the number in metrics.json that a sweeper such as Optuna lowers")
+    objective: str | None = key(
+        "best.error", "the number in metrics.json that a sweeper such as Optuna lowers"
+    )
     augment: Augment = field(default_factory=Augment)
     wandb: Wandb = field(default_factory=Wandb)
     trainer: dict[str, Any] = group("default", "Lightning's Trainer", default=groups.Trainer)
@@ -121,6 +123,7 @@ class Ablate(FitOnClips):
     bbtrain ablate model=runs/drones data=data/flights seeds=[0,1,2] out=runs/ablation
     """
 
+    objective: str | None = key(None, "none, since an ablation has many results")
     seeds: list[int] = key([0, 1, 2], "each is added to seed")
     minutes: float = key(5.0, "for each fine-tuning, and for the control", ge=0.001)
     control_learning_rate: float = key(0.005, "of the control, which learns from the keypoint loss", ge=0)

@@ -33,7 +33,8 @@ def checked(key: Key, value: Any) -> Any:
 def _adapter(key: Key) -> TypeAdapter:
     limits: dict[str, Any] = dict(key.limits)
     config = ConfigDict(allow_inf_nan=False, coerce_numbers_to_str=True)
-    return TypeAdapter(Annotated[key.annotation, Field(**limits)], config=config)
+    limited: Any = Annotated[key.annotation, Field(**limits)]
+    return TypeAdapter(limited, config=config)
 
 
 def _refusal(key: Key, value: Any) -> InputError:

@@ -38,7 +38,10 @@ def write_frames(folder: Path, scene: Scene, images: Iterable[np.ndarray]) -> di
 def write_rig(rng: np.random.Generator, folder: Path, scene: Scene, layout: Layout) -> dict[str, Any]:
     """Write the calibration and the log. Returns the keys of the recording file that describe them."""
     write_camera_info(folder / "camera.yaml", layout.camera)
-    times, offset = time_grid(scene.seconds, scene.mocap_rate), round(rng.uniform(*scene.clock_offset), 4)
+    times, offset = (
+        time_grid(scene.seconds, scene.mocap_rate),
+        round(rng.uniform(scene.clock_offset[0], scene.clock_offset[1]), 4),
+    )
     bodies, targets = {}, []
     camera: dict[str, Any] = {"calibration": "camera.yaml"}
     if layout.still:

@@ -14,6 +14,7 @@ from torch import Tensor
 from bbtrain.detectors.model import MODEL_FILE
 from bbtrain.reports.training import PAGE_FILE, flat_numbers, write_training_page
 
+NEVER = 10**12  # As val_check_interval, it leaves validation to Schedule, and callbacks act after each one.
 WARM_UP, DECAY_FROM = 0.02, 0.2
 VALIDATION_SHARE = 0.04  # Of the minutes. Once validation has taken this much, only the last one follows.
 
@@ -55,7 +56,7 @@ class Schedule(StatefulCallback):
             raise ValueError("Schedule needs a Trainer with max_steps or max_time.")
         if self.setup_seconds is None:
             self.setup_seconds = time.monotonic() - self._created
-        self._times_validation = trainer.val_check_batch == math.inf  # Unless the user gave an interval.
+        self._times_validation = (trainer.val_check_batch or 0) >= NEVER  # Unless the user gave an interval.
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
         for group in trainer.optimizers[0].param_groups:
@@ -66,7 +67,7 @@ class Schedule(StatefulCallback):
         self.progress, self.validation_due = trainer.strategy.broadcast(self._advance(trainer))
         trainer.should_stop |= self.progress >= 1
         if self._times_validation:
-            trainer.val_check_batch = 1 if self.validation_due else math.inf
+            trainer.val_check_batch = 1 if self.validation_due else NEVER
         module.log("percent_done", round(100 * self.progress), prog_bar=True, logger=False, batch_size=1)
 
     def on_validation_start(self, trainer: Trainer, module: Any) -> None:

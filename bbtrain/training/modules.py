@@ -147,7 +147,7 @@ class FinetuneModule(BaseModule):
         self.motions = list(getattr(self.trainer.datamodule, "features", self.motions))  # type: ignore[attr-defined]
 
     def loss_terms(self, batch: ClipBatch) -> dict[str, Tensor]:
-        terms = {}
+        terms: dict[str, Tensor] = {}
         # DDP wants a gradient for every weight, also those that no clip reaches.
         zero = 0 * sum(weight.sum().float() for weight in self.parameters() if weight.requires_grad)
         for motion, (clips, guess) in batch.items():

@@ -50,9 +50,7 @@ def fit(
     `began` is on the monotonic clock. Returns what metrics.json holds.
     """
     out, hardware = Path(config["out"]), describe_hardware(trainer)
-    keeper = next((each for each in trainer.callbacks if isinstance(each, BestModel)), None)  # type: ignore[attr-defined]
-    if keeper is None:
-        raise InputError("callbacks= has no BestModel, so it would keep none; give callbacks=[default,YOURS]")
+    keeper = next(each for each in trainer.callbacks if isinstance(each, BestModel))  # type: ignore[attr-defined]
     keeper.provenance = provenance = {
         "config": config,
         "seed": config["seed"],
@@ -85,8 +83,8 @@ def fit(
                 raise KeyboardInterrupt from None
             raise
         if not keeper.validations:
-            raise InputError("No validation ran, so no model was kept; leave trainer.limit_val_batches out")
-        results = {"steps": trainer.global_step, "minutes": (time.monotonic() - began) / 60}
+            raise InputError("The run ended before any validation, so no model was kept.")
+        results: dict[str, Any] = {"steps": trainer.global_step, "minutes": (time.monotonic() - began) / 60}
         results |= {"start": keeper.validations[0]} if keeper.validations[0]["step"] == 0 else {}
         results["best"] = keeper.best
         if trainer.is_global_zero:
@@ -120,8 +118,8 @@ def _unfinished_run(out: Path, provenance: dict[str, Any]) -> dict[str, Any]:
     changed = [key for key in changed if key not in FREE_KEYS] + ["data"] * (earlier["data"] != now["data"])
     if changed:
         raise InputError(
-            f"{out} holds an unfinished run with another {changed[0]}=; repeat that run's command "
-            "to resume it, or choose another out="
+            f"{out} holds an unfinished run with another {changed[0]}= ({earlier['config'].get(changed[0])}); "
+            "give that to resume it, or choose another out="
         )
     logger.warning(f"Resuming {out} from step {step}.")
     return earlier

@@ -36,7 +36,7 @@ def wandb_session(out: Path, name: str, **chosen: str | None) -> Iterator[None]:
         raise InputError(f"wandb has no mode '{mode}'. Choose from {', '.join(MODES)}.")
     if mode != "online":  # Then the home folder, with its login, is not needed.
         settings = {"WANDB_CONFIG_DIR": settings["WANDB_CACHE_DIR"], "WANDB_SILENT": "true"} | settings
-    exit_code = 1
+    exit_code, callers_run = 1, getattr(sys.modules.get("wandb"), "run", None)
     with patch.dict(os.environ, settings):
         try:
             yield
@@ -46,6 +46,6 @@ def wandb_session(out: Path, name: str, **chosen: str | None) -> Iterator[None]:
                 raise InputError(f"wandb failed in mode '{mode}': {error}") from error
             raise
         finally:
-            if wandb := sys.modules.get("wandb"):
+            if callers_run is None and (wandb := sys.modules.get("wandb")):
                 wandb.finish(exit_code=exit_code)
                 wandb.teardown()  # Its service would go on writing a log into the finished output.

@@ -163,3 +163,31 @@ def test_summarise_compares_ordinary_runs_by_the_keys_in_which_they_differ(cli):
     for runs in ("runs", ["runs/a", "runs/b", "runs/c"]):
         lines = [line.split() for line in cli("summarise", sweep=runs, out="summary").out.splitlines()]
         assert lines[1:3] == [["optimizer.rate=0.1", "0.3", "±", "0.14"], ["optimizer.rate=0.2", "0.5"]]
+
+
+def jobs_of(cli, *words):
+    return list(yaml.safe_load_all(cli(*words, "-m", "--cfg").out))
+
+
+def test_each_entry_of_a_key_reaches_every_job(cli):
+    jobs = jobs_of(cli, "estimate", "estimator.noise.jerk=1,5", "estimator.noise.size_floor=0.06")
+    assert [job["estimator"]["noise"] for job in jobs] == [{"jerk": k, "size_floor": 0.06} for k in (1, 5)]
+
+
+def test_swept_experiments_keep_their_own_settings_and_hide_packaged_ones(cli):
+    Path("lab/experiment").mkdir(parents=True)
+    Path("lab/experiment/wide.yaml").write_text("detector: pyramid\ndetector.width: 128")
+    Path("lab/experiment/lmo.yaml").write_text("detector: pyramid")
+    jobs = jobs_of(cli, "train", "--config-dir=lab", "experiment=wide,lmo,null")
+    assert [(job["detector"]["width"], job["steps"]) for job in jobs] == [(128, None), (96, None), (96, None)]
+
+
+def test_an_experiment_may_hold_the_sweep(cli):
+    Path("search.yaml").write_text("hydra: {sweeper: {params: {batch.crops: '32,64'}}}")
+    assert [job["batch"]["crops"] for job in jobs_of(cli, "train", "experiment=search.yaml")] == [32, 64]
+
+
+def test_a_sweep_that_was_moved_is_still_done(cli):
+    assert cli("inspect", "-m", path="good, é", out="sweep").code == 0
+    os.rename("sweep", "moved")
+    assert "1 of 1 jobs are already done" in cli("inspect", "-m", path="good, é", out="moved").err

@@ -137,3 +137,16 @@ def test_the_tasks_of_srun_are_the_processes_of_one_run(monkeypatch, step, devic
     found = trainer_arguments({"accelerator": "cpu", "devices": devices, "num_nodes": 1})
     environment = type(found["plugins"][0]).__name__.removesuffix("Environment")
     assert (found["devices"], found["num_nodes"], environment) == expected
+
+
+def test_early_stopping_acts_after_each_validation(cli, drives, tmp_path, monkeypatch):
+    monkeypatch.setattr(bbtrain.DetectorModule, "validation_figures", lambda self: {"error": 1.0})
+    keys = {"callbacks": ["default", "early_stopping"], "callbacks.early_stopping.patience": 1}
+    assert cli("train", data=drives, steps=8, out=tmp_path, **keys, **TINY).code == 0
+    assert read_metrics(tmp_path)["steps"] == 6  # Validations follow steps 4, 6, 7 and 8.
+
+
+def test_a_fast_dev_run_leaves_out_alone(cli, drives, tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    done = cli("train", "trainer.fast_dev_run=true", data=drives, out=tmp_path / "run", **TINY)
+    assert done.code == 0 and not (tmp_path / "run").exists() and list(tmp_path.glob("*/model.pt"))

@@ -46,3 +46,13 @@ def test_the_key_beats_the_environment_which_beats_the_default(
         monkeypatch.setenv(name, value)
     with wandb_session(tmp_path, "run", mode=given):
         assert os.environ["WANDB_MODE"] == expected
+
+
+def test_a_callers_own_run_goes_on(tmp_path):
+    import wandb
+
+    with wandb_session(tmp_path, "callers", mode="disabled"):
+        run = wandb.init()
+        with wandb_session(tmp_path, "ours"):
+            pass
+        assert wandb.run is run
