@@ -118,7 +118,7 @@ def _unfinished_run(out: Path, provenance: dict[str, Any]) -> dict[str, Any]:
     changed = [key for key in changed if key not in FREE_KEYS] + ["data"] * (earlier["data"] != now["data"])
     if changed:
         raise InputError(
-            f"{out} holds an unfinished run with another {changed[0]}= ({earlier['config'].get(changed[0])}); "
+            f"{out} holds an unfinished run with another {changed[0]}=, as its {RUN_FILE} shows; "
             "give that to resume it, or choose another out="
         )
     logger.warning(f"Resuming {out} from step {step}.")
