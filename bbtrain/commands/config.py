@@ -15,6 +15,7 @@ from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -79,12 +80,33 @@ class Composer:
         key = self._key(name)
         if key is None:
             return f"{prefixed}={typed}"
+        if sweep and key.option and typed.startswith("glob("):
+            typed = ",".join(self._globbed(name, typed))
         if sweep and name != "out" and SWEEP_FUNCTION.fullmatch(typed) and not os.path.lexists(typed):
             return f"{'++' * (name not in self.keys)}{name}={typed}"
         if sweep and typed.startswith("choice(") and typed.endswith(")") and not os.path.lexists(typed):
             typed = ",".join(part.strip() for part in split_values(typed[7:-1]))
         parts = dict.fromkeys(split_values(typed)) if sweep and name != "out" else [typed]
         return self._override(name, [read_value(key, part) for part in parts])
+
+    def _globbed(self, group: str, typed: str) -> list[str]:
+        """Hydra's own expansion would also list the files that `_store` gave it."""
+        with own_hydra():
+            glob: Any = OverridesParser.create().parse_overrides([f"{group}={typed}"])[0].value()
+        if names := glob.filter(self._known(group)):
+            return names
+        raise InputError(f"{group}={typed} gives no values.")
+
+    def _own_files(self, group: str) -> dict[str, Path]:
+        return (
+            {f.stem: f for f in sorted((self.config_dir / group).glob("*.y*ml"))} if self.config_dir else {}
+        )
+
+    def _known(self, group: str) -> list[str]:
+        return [
+            *options(f"experiment/{self.verb}" if group == "experiment" else group),
+            *self._own_files(group),
+        ]
 
     def _key(self, name: str) -> Key | None:
         """The key of that name, or None for one that only Hydra can judge."""
@@ -149,14 +171,14 @@ class Composer:
             raise InputError(f"{group.name}= needs an option here, not null.")
         if (group.name, typed) in self.stored or typed in options(group.name):
             return self.stored.get((group.name, typed), typed)
-        own = {f.stem: f for f in (self.config_dir / group.name).glob("*.y*ml")} if self.config_dir else {}
+        own = self._own_files(group.name)
         if typed in own and group.name in OPEN_GROUPS:
             return typed
         path = own.get(typed) or Path(os.path.expanduser(typed))
         if not os.path.isfile(path):
             if is_experiment and typed in options(f"experiment/{self.verb}"):
                 return f"{self.verb}/{typed}"
-            known = [*options(f"experiment/{self.verb}" if is_experiment else group.name), *own]
+            known = self._known(group.name)
             if path.suffix or len(path.parts) > 1 or not known:
                 raise InputError(f"{group.name}= names {typed}, and there is no such file.")
             advice = "Several values need --multirun." if "," in typed else suggestion(typed, known)

@@ -31,7 +31,9 @@ def states(sweep):
     return {name: record.status for name, record in read_records(Path(sweep)).items()}
 
 
-def test_a_sweep_is_every_combination(cli):
+def test_a_sweep_is_every_combination(cli, tmp_path):
+    (own := tmp_path / "own.yaml").write_text("name: yolo")
+    cli("train", "--cfg", detector=own, data="a")  # A file that was used before is no option of the group.
     done = cli("train", "-m", "--cfg", detector="glob(*,exclude=plugin)", seed="range(0,2)", data="[a,b],c")
     jobs = [(job["detector"]["name"], job["seed"], job["data"]) for job in yaml.safe_load_all(done.out)]
     expected = [

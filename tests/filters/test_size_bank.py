@@ -64,7 +64,7 @@ def test_a_networks_tilt_errors_do_not_pass_for_a_larger_drone():
 def test_a_member_that_loses_its_way_does_not_spoil_the_bank(case, frames):
     case = paper_cases()[case]
     whole = simulated_measurements(case, 20, np.random.default_rng(0), by_bearing=False)
-    draws, length = Measurement(*(field[:frames, [0, 1, 15]] for field in whole)), case.encounter.sides[0]
+    draws, length = Measurement(*(field[:frames, [0, 1, 15]] for field in whole)), case.scenario.sides[0]
     found = estimate(draws, "multicopter", case.guess * length)
     np.testing.assert_allclose(found.sides[-1, :, 0], length, rtol=0.3)
 
