@@ -33,10 +33,10 @@ def run(config: Estimate) -> None:
     out = Path(config.out)
     with staged_folder(out) as folder:
         tracks = estimate_tracks(
-            detections, camera, world_from_camera, estimator, guesses, config.corner_sigma
+            detections, camera, world_from_camera, estimator, guesses, config.corner_sigma, config.smooth
         )
         write_tracks(folder / "tracks.csv", tracks)
-        tracks_page(tracks, config.estimator["name"]).write(folder / "report.html")
+        tracks_page(tracks, config.estimator["name"], config.smooth).write(folder / "report.html")
     sized = len(np.unique(tracks.track[tracks.observable]))
     print(f"Motion fixed the size of {sized} of {len(np.unique(tracks.track))} tracks.")
     if not sized and not config.motion and not trained:

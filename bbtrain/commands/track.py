@@ -22,7 +22,7 @@ def run(config: Track) -> None:
     path = camera_path_from(config)
     timestamps = None if config.timestamps is None else open_table(Path(config.timestamps))
     frames = open_source(config.source, camera, timestamps, config.fps)
-    outcome = track_source(tracker, frames, path, Path(config.out), config.overlay)
+    outcome = track_source(tracker, frames, path, Path(config.out), config.overlay, config.smooth)
     print(outcome)
     announce(outcome.wrote)
     if outcome.interrupted:

@@ -17,6 +17,8 @@ from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.io.camera_path import CameraPath
 from bbtrain.runtime.io.cuboid_table import Cuboids
 from bbtrain.runtime.io.track_table import ESTIMATED, Tracks
+from bbtrain.runtime.tracking.engine import Estimate
+from bbtrain.runtime.tracking.hindsight import widened
 
 LIFTS_AT_ONCE = 4096
 # Pixels. Floors are needed because a detector that draws exact cuboids leaves no residual.
@@ -71,25 +73,47 @@ def estimate_tracks(
     estimator: Callable[[str], Estimator],
     guesses: Mapping[str, Guess],
     corner_sigma: float | None = None,
+    smooth: bool = False,
 ) -> Tracks:
     """A row for each of `read_detections`' rows, in order of time. A track's first row gives its class."""
-    count = len(detections)
-    tracks = Tracks.filled(count, t=detections.t, track=detections.track, classes=detections.classes)
-    if not count:
-        return tracks
-    starts = np.unique(detections.track, return_index=True)[1]
-    rows = np.split(np.arange(count), starts[1:])
-    motions, *guess = map(np.array, zip(*(guesses[name] for name in detections.classes[starts]), strict=True))
+    if not len(detections):
+        return Tracks.empty()
+    _, starts, counts = np.unique(detections.track, return_index=True, return_counts=True)
+    rows, ends = np.split(np.arange(len(detections)), starts[1:]), starts + counts - 1
+    motions, size, spread = map(
+        np.array, zip(*(guesses[name] for name in detections.classes[starts]), strict=True)
+    )
     with torch.inference_mode():
         measurements = measure_rows(detections, camera, world_from_camera, corner_sigma)
-        for motion in np.unique(motions).tolist():
-            group = np.flatnonzero(motions == motion)
-            size, spread = (torch.from_numpy(values[group]) for values in guess)
-            own_rows = [rows[track] for track in group]
-            for done, estimate in run_tracks(estimator(motion), measurements, own_rows, size, spread):
-                for name in ESTIMATED:
-                    getattr(tracks, name)[done] = getattr(estimate, name).numpy()
+        estimators = {motion: estimator(motion) for motion in np.unique(motions).tolist()}
+        found = _filtered(estimators, motions, measurements, rows, size, spread)
+        if smooth:
+            last = Estimate(*(field[ends] for field in found))
+            measurements.sides[starts] = torch.from_numpy(last.sides / last.sides[:, :1])
+            found = _filtered(estimators, motions, measurements, rows, last.sides[:, 0], 0 * spread)
+            sigma = widened(found.depth_sigma, found.depth, last.size_spread.repeat(counts))
+            found = found._replace(depth_sigma=sigma, observable=last.observable.repeat(counts))
+    fields = {name: getattr(found, name) for name in ESTIMATED}
+    tracks = Tracks.of(t=detections.t, track=detections.track, classes=detections.classes, **fields)
     return tracks[np.lexsort((tracks.track, tracks.t))]
+
+
+def _filtered(
+    estimators: Mapping[str, Estimator],
+    motions: np.ndarray,
+    measurements: Measurement,
+    rows: list[np.ndarray],
+    *guess: np.ndarray,
+) -> Estimate:
+    """An estimate for each row of `measurements`. The other arrays have an entry for each track."""
+    parts = []
+    for motion, estimator in estimators.items():
+        group = np.flatnonzero(motions == motion)
+        size, spread = (torch.from_numpy(values[group]) for values in guess)
+        for done, estimate in run_tracks(estimator, measurements, [rows[k] for k in group], size, spread):
+            parts.append([done, *(field.numpy() for field in estimate)])
+    done, *fields = map(np.concatenate, zip(*parts, strict=True))
+    return Estimate(*(field[np.argsort(done)] for field in fields))
 
 
 def measure_rows(

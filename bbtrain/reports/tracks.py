@@ -10,9 +10,9 @@ from bbtrain.runtime.io.track_table import Tracks
 MOST_PLOTTED, MOST_LISTED, MOST_POINTS = 12, 1000, 1000
 
 
-def tracks_page(tracks: Tracks, estimator: str) -> Page:
+def tracks_page(tracks: Tracks, estimator: str, smooth: bool = False) -> Page:
     """Plot the longest tracks, and list how each ended. The rows are in order of time."""
-    page = Page(f"Tracks by {estimator}")
+    page = Page(f"Tracks by {estimator}" + ", with hindsight" * smooth)
     if not len(tracks):
         return page.warning("There were no detections.")
     by_track = np.argsort(tracks.track, kind="stable")

@@ -42,6 +42,7 @@ KEYS = {
     "find_interval": f"seconds between searches for new objects ({TrackerSettings.find_interval})",
     "coast": f"seconds for which a track outlives its last detection ({TrackerSettings.coast})",
     "overlay": "true to write overlay.webm",
+    "smooth": "true to give every row of tracks.csv the size that its whole track showed",
     "device": "auto (a GPU if there is one) or cpu",
     "model": "another bundle than this one",
 }
@@ -75,9 +76,7 @@ def _track(keys: dict[str, str], bundle: Path) -> int:
 
     given: dict[str, Any] = {key.name: keys[key.name] for key in fields(TrackerSettings) if key.name in keys}
     settings = TrackerSettings(**{k: _size(v) if k == "size" else number(k) for k, v in given.items()})  # type: ignore[arg-type]
-    overlay = _SWITCHES.get(keys.get("overlay", "false").lower())
-    if overlay is None:
-        raise InputError(f"overlay= takes true or false, not '{keys['overlay']}'.")
+    overlay, smooth = (_switch(key, keys.get(key, "false")) for key in ("overlay", "smooth"))
     camera = read_camera_info(Path(keys["camera"]))
     trajectory = _read_poses(Path(keys["poses"])) if "poses" in keys else None
     mount = mount_from(read_utf8_yaml(file), file) if (file := path("mount")) else None
@@ -86,7 +85,7 @@ def _track(keys: dict[str, str], bundle: Path) -> int:
     tracker = Tracker(engine.at_image_size(number("image_size")), camera, settings)
     timestamps = Table(file) if (file := path("timestamps")) else None
     frames = open_source(keys["source"], camera, timestamps, number("fps"))
-    outcome = track_source(tracker, frames, poses, Path(keys["out"]), overlay)
+    outcome = track_source(tracker, frames, poses, Path(keys["out"]), overlay, smooth)
     print(outcome, *(f"Wrote {file}" for file in outcome.wrote), sep="\n")
     return 130 if outcome.interrupted else 0
 
@@ -119,6 +118,12 @@ def _read_keys(words: list[str]) -> dict[str, str]:
     if missing := [key for key in REQUIRED if key not in keys]:
         raise InputError(f"Give {missing[0]}=, {KEYS[missing[0]]}.")
     return keys
+
+
+def _switch(key: str, text: str) -> bool:
+    if text.lower() not in _SWITCHES:
+        raise InputError(f"{key}= takes true or false, not '{text}'.")
+    return _SWITCHES[text.lower()]
 
 
 def _number(key: str, text: str) -> float:

@@ -48,5 +48,10 @@ class EstimatorChoice:
 
 
 @dataclass(kw_only=True)
+class Smooth:
+    smooth: bool = key(False, "give every row the size that its whole track showed; rows then use the future")
+
+
+@dataclass(kw_only=True)
 class SizeSpread:
     size_spread: float = key(0.7, "the standard deviation of the logarithm of the guessed length", ge=0)

@@ -13,6 +13,7 @@ from bbtrain.settings.common import (
     PoseLog,
     Prediction,
     SizeSpread,
+    Smooth,
 )
 from bbtrain.settings.keys import REQUIRED, Key, group, key, keys_of, path
 from bbtrain.settings.training import Ablate, Finetune, Train
@@ -156,7 +157,7 @@ class Detect(Prediction, CameraPose, FrameTimes, Output):
 
 
 @dataclass(kw_only=True)
-class Estimate(CameraPose, SizeSpread, EstimatorChoice, Output):
+class Estimate(CameraPose, Smooth, SizeSpread, EstimatorChoice, Output):
     """Turn any detector's cuboids into metric tracks.
 
     bbtrain estimate detections=detections.csv camera=camera.yaml motion=multicopter size=0.3 out=runs/tracks
@@ -182,7 +183,7 @@ class Export(EstimatorChoice, Output):
 
 
 @dataclass(kw_only=True)
-class Track(Prediction, CameraPose, FrameTimes, SizeSpread, Output):
+class Track(Prediction, CameraPose, FrameTimes, Smooth, SizeSpread, Output):
     """Track objects in metres with a bundle, in a video or from a live camera.
 
     bbtrain track model=runs/bundle source=flight.mp4 camera=camera.yaml poses=camera.tum out=runs/tracked

@@ -82,6 +82,21 @@ def test_the_script_needs_four_packages_and_tracks_as_the_command_does(bundle, f
     assert sum(1 for _ in iter(video.grab, False)) == FRAMES - 1
 
 
+def test_hindsight_mends_the_first_rows_and_keeps_the_last(bundle, footage, cli, tmp_path):
+    keys = footage | {"size": 1.1}
+    subprocess.run(script(bundle, **keys, smooth=True, out=tmp_path / "script"), check=True)
+    assert cli("track", model=bundle, **keys, smooth=True, out=tmp_path / "smooth").code == 0
+    assert cli("track", model=bundle, **keys, out=tmp_path / "causal").code == 0
+    scripted, smooth, causal = (
+        read_tracks(tmp_path / n / "tracks.csv") for n in ("script", "smooth", "causal")
+    )
+    assert scripted.position == pytest.approx(smooth.position)
+    assert smooth.t.tolist() == causal.t.tolist() and smooth.observable.all()
+    assert np.linalg.norm(smooth.position - [ACTOR.path(t) for t in smooth.t], axis=1).max() < 0.5
+    assert smooth.depth[-1] == pytest.approx(causal.depth[-1], rel=0.01)
+    assert smooth.depth_sigma[-1] == pytest.approx(causal.depth_sigma[-1], rel=0.1)
+
+
 def test_the_script_reads_a_tum_log_as_it_does_a_datasets_frames(bundle, footage, tmp_path):
     for name, poses in {"tum": footage["poses"], "listed": footage["source"].parent / "frames.csv"}.items():
         subprocess.run(script(bundle, **footage | {"poses": poses}, out=tmp_path / name), check=True)

@@ -41,6 +41,20 @@ def test_rows_in_any_order_give_causal_metric_tracks_on_any_clock(run, tmp_path)
     assert "Track" in (tmp_path / "out/report.html").read_text()
 
 
+def test_hindsight_gives_every_row_the_last_size_and_its_uncertainty(run, tmp_path):
+    def whole(**keys):
+        assert run(size=0.6, **keys).code == 0
+        tracks = read_tracks(tmp_path / "out/tracks.csv")
+        return tracks[tracks.track == 7]
+
+    causal, smooth = whole(), whole(smooth=True)
+    assert causal.depth[0] > 1.8 * FLIGHT.depth[0] and not causal.observable[0]
+    np.testing.assert_allclose(smooth.depth, FLIGHT.depth, rtol=0.08)
+    np.testing.assert_allclose(smooth.sides[:, 0], causal.sides[-1, 0], rtol=0.01)
+    assert smooth.depth_sigma[-1] == pytest.approx(causal.depth_sigma[-1], rel=0.1)
+    assert smooth.observable.all() and "hindsight" in (tmp_path / "out/report.html").read_text()
+
+
 def test_a_users_class_serves_as_the_estimator(run, tmp_path):
     config = tmp_path / "mine.yaml"
     config.write_text("name: custom\nnoise: {acceleration: 5}\n")

@@ -26,6 +26,7 @@ from ..io.overlay import VideoWriter
 from ..io.records import RecordWriter
 from ..io.table import Table
 from ..io.track_table import Tracks
+from .hindsight import Hindsight
 from .results import backfill_confirmed, detection_rows, draw_tracks, track_rows
 from .tracker import Track, Tracker
 
@@ -84,9 +85,19 @@ def track_frames(
 
 
 def track_source(
-    tracker: Tracker, frames: FrameSource | LiveFrames, path: CameraPath, out: Path, overlay: bool = False
+    tracker: Tracker,
+    frames: FrameSource | LiveFrames,
+    path: CameraPath,
+    out: Path,
+    overlay: bool = False,
+    smooth: bool = False,
 ) -> Outcome:
     """Write the tables row by row. Ctrl-C and SIGTERM end the run after the frame in hand."""
+    if smooth and isinstance(frames, LiveFrames):
+        raise InputError(
+            "smooth=true needs whole tracks, and so a recording; leave it out for a live source."
+        )
+    hindsight = Hindsight(tracker.engine)
     outcome, started, last_id = Outcome(), time.monotonic(), -1
     with ExitStack() as stack:
         stop = stack.enter_context(_stop_on_signal())
@@ -101,11 +112,15 @@ def track_source(
         track_table = stack.enter_context(RecordWriter(folder / "tracks.csv", Tracks))
         detection_table = stack.enter_context(RecordWriter(folder / "detections.csv", Cuboids))
         video = stack.enter_context(VideoWriter(folder / OVERLAY, _frame_rate(frames))) if overlay else None
+        stack.callback(lambda: track_table.write(hindsight.tracks()))
         picture = None
         for frame, candidates in chain([first], results):
             tracks = [track for track in candidates if track.confirmed]
-            if tracks:
+            if smooth:
+                hindsight.add(_time_of(frame), path(_time_of(frame)), tracks)
+            elif tracks:
                 track_table.write(track_rows(_time_of(frame), tracks))
+            if tracks:
                 detection_table.write(detection_rows(frame.name, _time_of(frame), tracks))
                 outcome.tracks += sum(track.id > last_id for track in tracks)
                 last_id = max(last_id, *(track.id for track in tracks))

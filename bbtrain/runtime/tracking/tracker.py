@@ -80,6 +80,7 @@ class Track:
     observable: bool  # Whether motion, and no longer the guess, fixes the size.
     corners: np.ndarray  # Pixels as detected or, while coasting, as predicted; NaN out of view.
     detection: Detection | None  # None while coasting.
+    size_spread: float = math.nan  # The standard deviation of the length's logarithm.
 
 
 @dataclass
@@ -350,6 +351,7 @@ class Tracker:
             observable=bool(estimate.observable[0]),
             corners=target.corners,
             detection=target.detection,
+            size_spread=float(estimate.size_spread[0]),
         )
 
     def _shapes(self) -> Shapes:

@@ -1,0 +1,66 @@
+"""`smooth=true`: each track is filtered a second time, knowing the size with which the first time ended."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..io.track_table import ESTIMATED, Tracks
+from .engine import Engine, Estimate, Observation
+from .tracker import Track
+
+
+def widened(depth_sigma: np.ndarray, depth: np.ndarray, size_spread: np.ndarray | float) -> np.ndarray:
+    """The second pass takes the size as exact, so its uncertainty is added again."""
+    return np.hypot(depth_sigma, depth * size_spread)
+
+
+class _Row(NamedTuple):
+    time: float
+    observation: Observation
+    seen: bool
+
+
+class Hindsight:
+    """Remembers what the tracks saw, at about a kilobyte a row."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._pose = engine, np.eye(4)
+        self._rows: dict[int, list[_Row]] = defaultdict(list)
+        self._last: dict[int, Track] = {}
+
+    def add(self, time: float, world_from_camera: np.ndarray, tracks: list[Track]) -> None:
+        self._pose = world_from_camera if np.isfinite(world_from_camera).all() else self._pose
+        for track in tracks:
+            found = track.detection.observation if track.detection else None
+            if found is not None and np.isfinite(found.world_from_camera).all():
+                self._rows[track.id].append(_Row(time, found, True))
+            elif track.id in self._rows:
+                self._rows[track.id].append(_Row(time, Observation.unseen(self._pose), False))
+            self._last[track.id] = track
+
+    def tracks(self) -> Tracks:
+        """All rows, in order of time."""
+        table = Tracks.concatenate(self._smoothed(self._last[key], rows) for key, rows in self._rows.items())
+        return table[np.lexsort((table.track, table.t))]
+
+    def _smoothed(self, last: Track, rows: list[_Row]) -> Tracks:
+        estimates = Estimate(*map(np.concatenate, zip(*self._estimates(last, rows), strict=True)))
+        estimates = estimates._replace(
+            depth_sigma=widened(estimates.depth_sigma, estimates.depth, last.size_spread),
+            observable=np.full(len(rows), last.observable),
+        )
+        fields = {name: getattr(estimates, name) for name in ESTIMATED}
+        return Tracks.of(t=[row.time for row in rows], track=last.id, classes=last.class_name, **fields)
+
+    def _estimates(self, last: Track, rows: list[_Row]) -> Iterator[Estimate]:
+        motion = next(kind.motion for kind in self._engine.classes if kind.name == last.class_name)
+        first = rows[0].observation._replace(sides=last.sides[None])
+        estimate, state = self._engine.start(motion, first, last.sides[:1], np.zeros(1))
+        yield estimate
+        for before, row in pairwise(rows):
+            dt = np.nan_to_num([row.time - before.time]).clip(0)
+            estimate, state = self._engine.step(motion, state, row.observation, dt, np.array([row.seen]))
+            yield estimate
