@@ -58,6 +58,9 @@ def write_rig(rng: np.random.Generator, folder: Path, scene: Scene, layout: Layo
         pose = pose_to_mapping(body_from_object)
         targets.append(entry | {"pose": pose, "symmetry": kind.symmetry, "motion": kind.motion})
     logged = {name: with_mocap_noise(rng, scene, times, poses) for name, poses in bodies.items()}
+    if scene.pose_jitter and not layout.still:
+        jitter = rng.normal(0, scene.pose_jitter, (len(times), 3))
+        logged["rig"][:, :3, :3] @= Rotation.from_rotvec(jitter).as_matrix()
     write_motive(folder / "mocap.csv", times + offset, scene.mocap_rate, logged)
     return {
         "camera": camera,

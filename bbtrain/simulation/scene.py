@@ -12,6 +12,7 @@ from bbtrain.simulation.mesh_files import MeshFile, mesh_files
 RANGES = {
     "apparent_size": (4, 4096),
     "length": (0.02, 50),
+    "wind": (0, 30),
     "focal_length": (0.4, 20),
     "clock_offset": (-3600, 3600),
 }

@@ -5,7 +5,7 @@ import signal
 import zlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from multiprocessing import active_children, get_context
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from bbtrain.formats.text_file import write_yaml
 from bbtrain.runtime.cores import usable_cores
 from bbtrain.runtime.errors import InputError
 from bbtrain.simulation.backdrop import Backdrops
+from bbtrain.simulation.disturbances import in_wind
 from bbtrain.simulation.flights import Flight, flight_files, read_flight
 from bbtrain.simulation.layout import Layout
 from bbtrain.simulation.mesh_files import describe
@@ -58,7 +59,13 @@ class RecordingJob:
         )
 
     def stage(self) -> Layout:
-        layout = self._stage_targets()
+        scene, layout = self.scene, self._stage_targets()
+        if scene.wind[1] and scene.vehicle == "drone":
+            speed = self.rng("wind speed").uniform(scene.wind[0], scene.wind[1])
+            layout.targets = [  # Each draws the same air.
+                replace(each, motion=in_wind(self.rng("wind"), each.motion, speed, scene.seconds))
+                for each in layout.targets
+            ]
         add_distractors(self.rng("distractors"), self.scene, layout)
         return layout
 

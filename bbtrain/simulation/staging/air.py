@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.simulation.disturbances import taking_off
 from bbtrain.simulation.flights import Flight
 from bbtrain.simulation.layout import Layout, SceneObject, layout_around, random_camera
 from bbtrain.simulation.motion import Wave, flight_motion, from_angles, log_uniform, time_grid
@@ -28,6 +29,8 @@ def stage_air(rng: np.random.Generator, scene: Scene, flights: Sequence[Flight])
         lead = _replaying(rng, scene, spec, centre, _suitable(flights, spec)[0])
     else:
         lead = _flying(rng, spec, camera, centre, 1 if scene.targets == 1 else 0.6)
+    if scene.takeoffs and rng.random() < scene.takeoffs:
+        lead = replace(lead, motion=taking_off(rng, lead.motion, 2 * spec.length, scene.seconds))
     reach = moving * rng.uniform(0.06, 0.18) * spec.distance(camera)
     sway = Wave.random(rng, reach * np.array([0.7, 1, 0.4]), rng.uniform(0.8, 1.8))
 
