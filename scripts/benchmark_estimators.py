@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,7 @@ from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
 from bbtrain.runtime.geometry.rigid import pose_to_mapping
 from bbtrain.runtime.io.camera_path import LEVEL_ALONG_X
 from bbtrain.runtime.io.cuboid_table import Cuboids
+from bbtrain.training.depth_loss import steady_depth_loss
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support.synthetic import CAMERA, DetectorErrors, detect
@@ -50,6 +52,7 @@ def frame(measurements: Measurement, index: int) -> Measurement:
     return Measurement(*(field[index] for field in measurements))
 
 
+@torch.inference_mode()
 def speed(tracks: int, frames: int = 100) -> None:
     """The 7-state filter, whose measurement matrix and noise change with every track and frame."""
     draws = detect([lap(1.0)] * 20, DetectorErrors(missed=0), 0)
@@ -109,6 +112,20 @@ def speed(tracks: int, frames: int = 100) -> None:
             print(f"  {theirs / seconds:.1f} times as fast as {name}; differs by {gap:.0e}", flush=True)
 
 
+def training(clips: int = 32, frames: int = 100) -> None:
+    """A step of fine-tuning's loss and its gradient, with the paper's single filter as the peer."""
+    flight = lap(1.0)
+    measurements = Measurement(*(field[:frames] for field in detect([flight] * clips, DetectorErrors(), 0)))
+    truth = torch.from_numpy(flight.depth[:frames, None]).repeat(1, clips)
+    guess, seconds = torch.full((clips,), GUESS).double(), {}
+    for name in ("bearing_box", "size_bank"):
+        loss = partial(
+            steady_depth_loss, build_estimator(name, "multicopter"), measurements, truth, guess, guess
+        )
+        seconds[name] = fastest(lambda loss=loss: loss().backward(), 4)[0]
+        print(f"{name}: {seconds[name]:.2f} s, {seconds[name] / seconds['bearing_box']:.1f} times the peer")
+
+
 def fastest(run: Callable[[], np.ndarray], repeats: int) -> tuple[float, np.ndarray]:
     seconds = []
     for _ in range(repeats):
@@ -118,6 +135,7 @@ def fastest(run: Callable[[], np.ndarray], repeats: int) -> tuple[float, np.ndar
     return min(seconds), result
 
 
+@torch.inference_mode()
 def stability(name: str, motion: str, steps: int) -> None:
     """Laps on end, with outliers. The covariance is scaled to unit variances before it is judged."""
     laps = detect([lap(1.0)] * 16, DetectorErrors(outliers=0.02), 0)
@@ -162,11 +180,10 @@ def growth(counts: list[int]) -> None:
         )
 
 
-@torch.inference_mode()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", default=["speed", "stability", "growth"], help="by default all three"
+        "parts", nargs="*", default=["speed", "training", "stability", "growth"], help="by default all"
     )
     parser.add_argument("--tracks", type=int, default=1000, help="for speed")
     parser.add_argument("--steps", type=int, default=100_000, help="for stability")
@@ -176,6 +193,8 @@ def main() -> None:
     options = parser.parse_args()
     if "speed" in options.parts:
         speed(options.tracks)
+    if "training" in options.parts:
+        training()
     if "stability" in options.parts:
         for name in options.estimators:
             for motion in options.motions:

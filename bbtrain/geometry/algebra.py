@@ -1,15 +1,26 @@
 """Small closed forms. Unlike torch.linalg's, they export to ONNX and run there in float64."""
 
+from functools import cache
+
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-_LEVI_CIVITA = [[0, 0, 0, 0, 0, -1, 0, 1, 0], [0, 0, 1, 0, 0, 0, -1, 0, 0], [0, -1, 0, 1, 0, 0, 0, 0, 0]]
+_LEVI_CIVITA = (0, 0, 0, 0, 0, -1, 0, 1, 0), (0, 0, 1, 0, 0, 0, -1, 0, 0), (0, -1, 0, 1, 0, 0, 0, 0, 0)
+
+
+@cache
+def _constant(values: tuple, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Made once for each device, since a copy to a GPU inside a filter's loop would stall it."""
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=dtype, device=device)
 
 
 def identity(size: int, like: Tensor) -> Float[Tensor, "n n"]:
     # A constant rather than torch.eye, which would export as an operator.
-    return like.new_tensor([[float(row == column) for column in range(size)] for row in range(size)])
+    return _constant(
+        tuple(tuple(row == k for k in range(size)) for row in range(size)), like.dtype, like.device
+    )
 
 
 def normalise(vectors: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch n"]:
@@ -18,7 +29,9 @@ def normalise(vectors: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch n"]:
 
 
 def _rolled(values: Tensor, by: int, dim: int = -1) -> Tensor:
-    return values.index_select(dim, torch.tensor([(i + by) % 3 for i in range(3)], device=values.device))
+    return values.index_select(
+        dim, _constant(tuple((i + by) % 3 for i in range(3)), torch.long, values.device)
+    )
 
 
 def cross(a: Float[Tensor, "*#batch 3"], b: Float[Tensor, "*#batch 3"]) -> Float[Tensor, "*batch 3"]:
@@ -27,7 +40,7 @@ def cross(a: Float[Tensor, "*#batch 3"], b: Float[Tensor, "*#batch 3"]) -> Float
 
 def skew(vectors: Float[Tensor, "*batch 3"]) -> Float[Tensor, "*batch 3 3"]:
     """The matrices with skew(a) @ b = a × b."""
-    flat = vectors @ vectors.new_tensor(_LEVI_CIVITA)
+    flat = vectors @ _constant(_LEVI_CIVITA, vectors.dtype, vectors.device)
     return flat.reshape(*vectors.shape[:-1], 3, 3)
 
 
