@@ -102,7 +102,6 @@ class Estimator(nn.Module, ABC):
 
     name: ClassVar[str]
     defaults: ClassVar[Mapping[str, Mapping[str, Setting]]]
-    retired: ClassVar[Mapping[str, Sequence[str]]] = {}  # By motion, former settings that it still accepts.
 
     def __init__(self, motion: str, **settings: Setting) -> None:
         super().__init__()
@@ -115,7 +114,7 @@ class Estimator(nn.Module, ABC):
                 f"{self.name} has no setting {key} for motion={motion}; it has {', '.join(defaults)}"
             )
         self.log_noise = nn.ParameterDict(
-            {key: logarithm(key, settings.get(key, default), default) for key, default in defaults.items()}
+            {key: _logarithm(key, settings.get(key, default), default) for key, default in defaults.items()}
         )
 
     def setting(self, key: str) -> Tensor:
@@ -145,7 +144,7 @@ class Estimator(nn.Module, ABC):
         """Report a state."""
 
 
-def logarithm(key: str, value: Setting, default: Setting) -> nn.Parameter:
+def _logarithm(key: str, value: Setting, default: Setting) -> nn.Parameter:
     shape = torch.tensor(default).shape
     try:
         numbers = torch.tensor(value, dtype=torch.float64).expand(shape)

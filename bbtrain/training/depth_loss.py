@@ -24,7 +24,7 @@ def depth_loss(
     filter cannot lower the loss by widening it and neglecting the depth.
     Where `counted` is false, the true depth may be anything.
     """
-    return frame_losses(estimate, true_depth, counted, nll_weight).sum() / counted.sum().clamp(min=1)
+    return _frame_losses(estimate, true_depth, counted, nll_weight).sum()
 
 
 def steady_depth_loss(
@@ -49,14 +49,14 @@ def steady_depth_loss(
     measurements = measurements._replace(position=poses[0], rotation=poses[1])
     estimate = run_filter(estimator, measurements, size, size_spread, truncate)
     counted = true_depth.isfinite() & estimate.depth.isfinite()
-    losses = frame_losses(estimate, true_depth, counted, nll_weight).sum(0) / counted.sum().clamp(min=1)
+    losses = _frame_losses(estimate, true_depth, counted, nll_weight).sum(0)
     gradients = torch.autograd.grad(losses.sum(), poses, retain_graph=True, materialize_grads=True)
     norms = torch.cat([gradient.transpose(0, 1).flatten(1) for gradient in gradients], 1).norm(dim=1)
     share = (MAX_GRADIENT_RATIO * norms.nanquantile(0.5) / norms).clamp(max=1).nan_to_num(0)
     return (share * losses + (1 - share) * losses.detach()).sum()
 
 
-def frame_losses(estimate: Estimate, true_depth: Tensor, counted: Tensor, nll_weight: float) -> Tensor:
+def _frame_losses(estimate: Estimate, true_depth: Tensor, counted: Tensor, nll_weight: float) -> Tensor:
     true_depth = torch.where(counted, true_depth, estimate.depth.detach())
     error = estimate.depth / true_depth - 1
     accuracy = ((error.square() + SMOOTHING**2).sqrt() - SMOOTHING).log1p()
@@ -65,4 +65,4 @@ def frame_losses(estimate: Estimate, true_depth: Tensor, counted: Tensor, nll_we
         sigma.log()
         + (STUDENT_DEGREES + 1) / 2 * ((error.detach() / sigma).square() / STUDENT_DEGREES).log1p()
     )
-    return (accuracy + nll_weight * nll) * counted
+    return (accuracy + nll_weight * nll) * counted / counted.sum().clamp(min=1)
