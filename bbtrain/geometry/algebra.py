@@ -16,11 +16,14 @@ def _constant(values: tuple, dtype: torch.dtype, device: torch.device) -> Tensor
         return torch.tensor(values, dtype=dtype, device=device)
 
 
+@cache
+def _identity_rows(size: int) -> tuple:
+    return tuple(tuple(row == column for column in range(size)) for row in range(size))
+
+
 def identity(size: int, like: Tensor) -> Float[Tensor, "n n"]:
     # A constant rather than torch.eye, which would export as an operator.
-    return _constant(
-        tuple(tuple(row == k for k in range(size)) for row in range(size)), like.dtype, like.device
-    )
+    return _constant(_identity_rows(size), like.dtype, like.device)
 
 
 def normalise(vectors: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch n"]:

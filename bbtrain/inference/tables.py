@@ -113,7 +113,8 @@ def _filtered(
         for done, estimate in run_tracks(estimator, measurements, [rows[k] for k in group], size, spread):
             parts.append([done, *(field.numpy() for field in estimate)])
     done, *fields = map(np.concatenate, zip(*parts, strict=True))
-    return Estimate(*(field[np.argsort(done)] for field in fields))
+    order = np.argsort(done)
+    return Estimate(*(field[order] for field in fields))
 
 
 def measure_rows(

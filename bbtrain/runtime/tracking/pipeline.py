@@ -112,7 +112,8 @@ def track_source(
         track_table = stack.enter_context(RecordWriter(folder / "tracks.csv", Tracks))
         detection_table = stack.enter_context(RecordWriter(folder / "detections.csv", Cuboids))
         video = stack.enter_context(VideoWriter(folder / OVERLAY, _frame_rate(frames))) if overlay else None
-        stack.callback(lambda: track_table.write(hindsight.tracks()))
+        if smooth:
+            stack.callback(lambda: track_table.write(hindsight.tracks()))
         picture = None
         for frame, candidates in chain([first], results):
             tracks = [track for track in candidates if track.confirmed]
