@@ -15,7 +15,6 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from bbtrain.formats.calibrations import read_camera
 from bbtrain.labelling.clock import CueCollector, ImageMotion, UnknownOffset, find_clock_offset
 from bbtrain.labelling.diagnoses import (
     InconsistentRecording,
@@ -63,7 +62,7 @@ def main() -> None:
     false_alarms = 0
     for path in tqdm(paths, disable=None):
         recording = read_recording(path)
-        scene = load_scene(recording, read_camera(recording.camera.calibration))
+        scene = load_scene(recording, recording.camera.read())
         full, quick, times = CueCollector(scene), CueCollector(scene, quick=True), []
         for frame in open_timed_frames(*recording.source, recording.timestamps, recording.fps):
             assert frame.time is not None and frame.image is not None

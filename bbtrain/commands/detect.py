@@ -6,11 +6,10 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from bbtrain.commands.camera_keys import camera_path_from
+from bbtrain.commands.camera_keys import camera_from, camera_path_from
 from bbtrain.commands.closing import announce, command_line
 from bbtrain.commands.model_keys import engine_from
 from bbtrain.filters.registry import build_estimator
-from bbtrain.formats.calibrations import read_camera
 from bbtrain.formats.coco_export import ANNOTATIONS, IMAGES, LABELS, CocoExport
 from bbtrain.formats.frames import open_frames
 from bbtrain.formats.staging import staged_folder
@@ -27,7 +26,7 @@ def run(config: Detect) -> None:
     coco = config.format == "coco"
     if config.every < 1 or (config.every > 1 and not coco):
         raise InputError("every= exports one frame in so many: give 1 or more, with format=coco")
-    camera, out = read_camera(Path(config.camera)), Path(config.out)
+    camera, out = camera_from(config), Path(config.out)
     timestamps = None if config.timestamps is None else Path(config.timestamps)
     frames = open_frames(Path(config.source), timestamps, config.fps)
     path = None if config.poses is None else camera_path_from(config)
@@ -50,7 +49,7 @@ def run(config: Detect) -> None:
             export.finish()
     print(f"Made {count} detections in {frames.count} frames.")
     if coco:
-        _announce_export(out, config.camera, engine.classes)
+        _announce_export(out, config, engine.classes)
         return
     lengths = {
         kind.name: round(length, 3)
@@ -62,8 +61,7 @@ def run(config: Detect) -> None:
         [out / TABLE],
         "estimate" if frames.timed and count and lengths else None,
         detections=out / TABLE,
-        camera=config.camera,
-        **{key: getattr(config, key) for key in ("poses", "body", "clock_offset", "mount")},
+        **{key: getattr(config, key) for key in ("camera", "fov", "poses", "body", "clock_offset", "mount")},
         up=None if config.up == "z" else config.up,
         motion=motions.pop() if len(motions) == 1 else "generic",
         size="{" + ",".join(f"{name}:{length}" for name, length in lengths.items()) + "}",
@@ -71,10 +69,11 @@ def run(config: Detect) -> None:
     )
 
 
-def _announce_export(out: Path, camera: str, classes: Sequence[ObjectClass]) -> None:
+def _announce_export(out: Path, config: Detect, classes: Sequence[ObjectClass]) -> None:
     """COCO has no place for a class's symmetry and motion, so the next command carries them."""
     announce([out / name for name in (TABLE, IMAGES, ANNOTATIONS, LABELS)])
-    keys = {"format": "coco", "source": "CORRECTED.json", "images": out / IMAGES, "camera": camera}
+    keys: dict[str, object] = {"format": "coco", "source": "CORRECTED.json", "images": out / IMAGES}
+    keys |= {"camera": config.camera, "fov": config.fov}
     for key in ("symmetry", "motion"):
         keys[key] = "{" + ",".join(f"{kind.name}:{getattr(kind, key)}" for kind in classes) + "}"
     print(f"Correct them in CVAT, then: {command_line('import', keys | {'out': f'{out}_corrected'})}")

@@ -4,10 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bbtrain.commands.camera_keys import camera_path_from
+from bbtrain.commands.camera_keys import camera_of_table, camera_path_from
 from bbtrain.commands.closing import announce
 from bbtrain.commands.estimator_keys import estimator_factory
-from bbtrain.formats.calibrations import read_camera
 from bbtrain.formats.own_tables import write_tracks
 from bbtrain.formats.staging import staged_folder
 from bbtrain.inference.tables import Guess, estimate_tracks, read_detections
@@ -23,8 +22,8 @@ def run(config: Estimate) -> None:
         check_range("corner_sigma", config.corner_sigma, 1e-3, 1e3)
     trained, learned = _from_model(config.model)
     estimator = estimator_factory(config.estimator, learned)
-    camera, camera_path = read_camera(Path(config.camera)), camera_path_from(config)
-    detections, world_from_camera = read_detections(Path(config.detections), camera_path)
+    detections, world_from_camera = read_detections(Path(config.detections), camera_path_from(config))
+    camera = camera_of_table(config, detections)
     named = config.size if isinstance(config.size, dict) else ()
     known = {*trained, *detections.classes}
     if trained and (unknown := [str(name) for name in named if name not in known]):

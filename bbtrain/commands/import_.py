@@ -4,6 +4,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from bbtrain.commands.camera_keys import camera_from
 from bbtrain.commands.closing import announce
 from bbtrain.datasets.importers.bop import open_bop
 from bbtrain.datasets.importers.coco import open_coco
@@ -13,7 +14,6 @@ from bbtrain.datasets.importers.source import Source
 from bbtrain.datasets.importers.video import VideoSettings, open_video
 from bbtrain.datasets.importers.yolo import open_yolo
 from bbtrain.datasets.importers.yolo_pose import open_yolo_pose
-from bbtrain.formats.calibrations import read_camera
 from bbtrain.formats.staging import staged_folder
 from bbtrain.runtime.errors import InputError
 from bbtrain.settings.verbs import Import
@@ -50,7 +50,7 @@ def _open(config: Import) -> Source:
     source = Path(config.source)
     if not source.exists():
         raise InputError(f"{source} does not exist: check source=")
-    camera = None if config.camera is None else read_camera(Path(config.camera))
+    camera = None if config.camera is None and config.fov is None else camera_from(config)
     given = vars(config)
     video = {key.name: given[key.name] for key in fields(VideoSettings) if given[key.name] is not key.default}
     if config.images is not None and config.format != "coco":
@@ -68,7 +68,7 @@ def _open(config: Import) -> Source:
     if config.format == "yolo_pose":
         return open_yolo_pose(source, camera, list(config.corner_order))
     if camera is not None:
-        raise InputError(f"{config.format} brings its own calibration: leave out camera=")
+        raise InputError(f"{config.format} brings its own calibration: leave out camera= and fov=")
     if config.format == "bop":
         return open_bop(source, config.min_visible)
     return open_kitti_object(source) if config.format == "kitti_object" else open_kitti_tracking(source)

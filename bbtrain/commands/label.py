@@ -16,7 +16,11 @@ def run(config: Label) -> None:
         if audit.clock_deviation is not None:
             print(f"Clock offset of {audit.name}: {audit.clock}")
     print(summary(audits))
-    announce([out, out / AUDIT_PAGE], "train", data=out, out=Path("runs", out.resolve().name))
+    data: object = out
+    if any(each.label != "cuboids" for audit in audits for each in audit.trust):
+        print("Some labels have a position and a box, but no corners; the audit page says why.")
+        data = f"[DATASET_OF_CUBOIDS,{out}]"
+    announce([out, out / AUDIT_PAGE], "train", data=data, out=Path("runs", out.resolve().name))
 
 
 def label(config: Label) -> list[Any]:

@@ -3,9 +3,8 @@
 from dataclasses import fields
 from pathlib import Path
 
-from bbtrain.commands.camera_keys import camera_path_from
+from bbtrain.commands.camera_keys import camera_from, camera_path_from
 from bbtrain.commands.closing import announce
-from bbtrain.formats.calibrations import read_camera
 from bbtrain.formats.table import open_table
 from bbtrain.runtime.tracking.bundle import load_bundle
 from bbtrain.runtime.tracking.pipeline import open_source, track_source
@@ -15,7 +14,7 @@ from bbtrain.settings.verbs import Track
 
 def run(config: Track) -> None:
     settings = TrackerSettings(**{key.name: getattr(config, key.name) for key in fields(TrackerSettings)})
-    camera = read_camera(Path(config.camera))
+    camera = camera_from(config)
     tracker = Tracker(
         load_bundle(config.model, config.device).at_image_size(config.image_size), camera, settings
     )

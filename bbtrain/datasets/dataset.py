@@ -14,7 +14,7 @@ from bbtrain.formats.own_tables import BOX, Boxes, read_boxes, read_cuboids
 from bbtrain.formats.text_file import read_yaml
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
-from bbtrain.runtime.geometry.cuboid import ObjectClass
+from bbtrain.runtime.geometry.cuboid import ObjectClass, flat_cuboids
 from bbtrain.runtime.geometry.rigid import pose_from
 from bbtrain.runtime.io.camera_info import camera_from_info
 from bbtrain.runtime.io.columns import EXACT, PIXELS
@@ -109,6 +109,14 @@ class Sequence:
 
     def boxes_in(self, frame: int) -> Boxes:
         return self.boxes[slice(*np.searchsorted(self.box_frames, [frame, frame + 1]))]
+
+    def outlines_in(self, frame: int) -> np.ndarray:
+        """The labels' corners [n, 8, 2]. One that has none takes the box of its track, as a flat cuboid."""
+        labels, boxes = self.labels_in(frame), self.boxes_in(frame)
+        corners, bare = labels.corners.copy(), np.isnan(labels.corners).all(axis=(1, 2)) & (labels.track >= 0)
+        rows, columns = np.nonzero(bare[:, None] & (labels.track[:, None] == boxes.track))
+        corners[rows] = flat_cuboids(boxes.box[columns])
+        return corners
 
     def ignore_in(self, frame: int) -> np.ndarray:
         return self.ignore_boxes[slice(*np.searchsorted(self._ignored[1], [frame, frame + 1]))]

@@ -11,6 +11,8 @@ from bbtrain.datasets.dataset import INDEX, Dataset
 from bbtrain.formats.bag_frames import IMAGE_TYPES
 from bbtrain.formats.bags import cameras_in, is_bag, open_bag
 from bbtrain.formats.calibrations import looks_like_calibration, read_cameras, read_mount
+from bbtrain.formats.flight_logs.geodetic import FlightLog
+from bbtrain.formats.flight_logs.reader import flight_log_reader
 from bbtrain.formats.frames import open_frames
 from bbtrain.formats.pose_logs import bag
 from bbtrain.formats.pose_logs.reader import read_format_and_bodies, with_samples
@@ -42,14 +44,25 @@ def inspect_path(path: Path) -> Contents:
         return _bag(path)
     if path.is_dir() and not image_files(path):
         raise InputError(f"{path} is no dataset, bundle, bag or folder of images: name a file in it")
+    if flight_log_reader(path):
+        return _poses(path)
     if path.is_dir() or not is_text(path):
         return _frames(path)
     if looks_like_calibration(path):
         if re.search(r"(?m)^pose\s*:", read_text(path, MAX_CHARACTERS)):
-            pose, clock_offset = read_mount(path)
-            return Contents({"kind": "mount", "pose": pose_to_mapping(pose), "clock_offset": clock_offset})
+            mount = read_mount(path)
+            summary = {
+                "kind": "mount",
+                "pose": pose_to_mapping(mount.pose),
+                "clock_offset": mount.clock_offset,
+            }
+            return Contents(summary | ({"origin": mount.origin} if mount.origin else {}))
         cameras = read_cameras(path)
         return Contents({"kind": "cameras", "cameras": list(map(asdict, cameras))}, cameras=cameras)
+    return _poses(path)
+
+
+def _poses(path: Path) -> Contents:
     name, bodies = read_format_and_bodies(path)
     return Contents({"kind": "poses", "format": name, "bodies": _bodies(bodies)}, bodies)
 
@@ -75,11 +88,18 @@ def _timing(times: np.ndarray) -> dict[str, Any]:
     return {"duration_s": round(span, 6), "rate_hz": rate, "longest_gap_s": round(float(steps.max()), 6)}
 
 
+def _geodetic(body: FlightLog) -> dict[str, Any]:
+    errors = {"stated_error_m": body.stated_error, "rounding_m": body.rounding}
+    return {"origin": body.origin, "height_above": body.height_above, **errors}
+
+
 def _bodies(bodies: dict[str, Trajectory]) -> dict[str, Any]:
     return {
         name: {
             "samples": len(body),
             **_timing(body.times),
+            "has_attitude": body.has_attitude,
+            **(_geodetic(body) if isinstance(body, FlightLog) else {}),
             "first": _sample(body, 0),
             "last": _sample(body, -1),
             "lowest_m": body.positions.min(axis=0).round(4).tolist(),

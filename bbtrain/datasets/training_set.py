@@ -193,7 +193,8 @@ class TrainingSet:
         return np.array([self._class_index[name] for name in names], np.int64)
 
     def _require_cuboids(self) -> None:
-        posed = {name for span in self.spans for name in span.sequence.labels.classes[span.label_rows]}
+        labels = (span.sequence.labels[span.label_rows] for span in self.spans)
+        posed = {name for own in labels for name in own.classes[_usable(own.corners)]}
         for span in self.spans:
             if bare := set(span.sequence.boxes.classes[span.box_rows]) - posed:
                 raise InputError(

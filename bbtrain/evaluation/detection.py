@@ -37,7 +37,7 @@ class Cases(Records):
     frame: Whole  # An index into DetectionScores.frames.
     classes: Text
     labelled: Flag
-    boxed: Flag  # Labelled by a box alone, so it can be found but not measured.
+    boxed: Flag  # Labelled by a box alone, so its corners cannot be measured.
     detected: Flag
     score: Number
     size: Number  # Apparent, in pixels.
@@ -168,6 +168,7 @@ def compare(
     boxes: Boxes | None = None,
 ) -> Cases:
     """Match one frame's detections, best first, to the labels that they overlap most, or else to a box."""
+    placed = labels[np.isnan(labels.corners).all(axis=(1, 2)) & (labels.track >= 0)]
     labels = labels[np.isin(labels.classes, list(symmetries)) & can_be_found(labels.corners)]
     overlaps = label_overlaps(labels.corners, found.corners, frame_shape)
     overlaps *= labels.classes[:, None] == found.classes
@@ -199,6 +200,9 @@ def compare(
             row, false[column] = int(free.argmax()), False
             boxed.detected[row], boxed.score[row] = True, found.score[column]
             boxed.corners[row] = found.corners[column]
+            if label := placed[placed.track == boxes.track[row]]:
+                ratio = _diagonals_away(found[column]) / _diagonals_away(label)
+                boxed.normalised_depth_error[row] = abs(ratio - 1)
     extra = found[false]
     columns = {"classes": extra.classes, "score": extra.score, "corners": extra.corners}
     return Cases.concatenate(
@@ -231,6 +235,11 @@ def _errors(label: Cuboids, found: Cuboids, symmetry: int) -> dict[str, Any]:
         errors["attitude_error_deg"] = np.degrees((difference * turns).magnitude().min())
         errors["thrust_error_deg"] = np.degrees(np.arccos(difference.as_matrix()[2, 2].clip(-1, 1)))
     return errors
+
+
+def _diagonals_away(cuboid: Cuboids) -> float:
+    """Without an attitude, nothing says which side is the length."""
+    return float(np.linalg.norm(cuboid.position[0]) / np.linalg.norm(cuboid.sides[0]))
 
 
 def _median_or_none(values: np.ndarray) -> float | None:

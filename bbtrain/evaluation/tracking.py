@@ -15,12 +15,16 @@ import torch
 from tqdm import tqdm
 
 from bbtrain.datasets.dataset import Sequence
-from bbtrain.evaluation.depth import nide
 from bbtrain.evaluation.detection import mean_or_none
 from bbtrain.evaluation.matching import box_fits, can_be_found, is_ignored, label_overlaps
+from bbtrain.evaluation.track_errors import SETTLING_SECONDS as SETTLING_SECONDS
+from bbtrain.evaluation.track_errors import Comparison, States, track_figures
 from bbtrain.filters.registry import build_estimator
 from bbtrain.inference.engine import as_measurement
 from bbtrain.inference.replay import run_tracks
+from bbtrain.runtime.geometry.cuboid import bounding_boxes
+from bbtrain.runtime.geometry.rigid import transform
+from bbtrain.runtime.geometry.trajectory import Trajectory
 from bbtrain.runtime.io.cuboid_table import Cuboids
 from bbtrain.runtime.tracking.assignment import assign
 from bbtrain.runtime.tracking.engine import Engine, Observation
@@ -30,7 +34,7 @@ from bbtrain.runtime.tracking.tracker import Track, Tracker, TrackerSettings
 STARTS = {"half": 0.5, "twice": 2.0}
 BASELINE = "fixed_size"
 MATCH_IOU = 0.3  # Lower than for detections, since a coasting track counts too.
-SETTLING_SECONDS = 5.0
+_RESULTS = 9  # Depth, its sigma, position, velocity and length.
 
 
 class Step(NamedTuple):
@@ -41,8 +45,7 @@ class Step(NamedTuple):
     corners: np.ndarray
     observation: Observation
     seen: bool
-    depth: float
-    depth_sigma: float
+    results: np.ndarray  # In the order of _RESULTS.
 
 
 @dataclass
@@ -54,9 +57,9 @@ class TrackHistory:
     steps: list[Step] = field(default_factory=list)
     true_length: float | None = None  # Of the object that it was first matched to.
 
-    def depths(self) -> np.ndarray:
-        """Depth and sigma [2, 1, steps]."""
-        return np.array([[[step.depth, step.depth_sigma]] for step in self.steps]).transpose(2, 1, 0)
+    def results(self) -> np.ndarray:
+        """Its results [_RESULTS, 1, steps]."""
+        return np.array([step.results for step in self.steps]).T[:, None]
 
 
 @dataclass
@@ -68,29 +71,43 @@ class TrackedObject:
     class_name: str
     times: list[float] = field(default_factory=list)
     true_depth: list[float] = field(default_factory=list)
+    true_position: list[np.ndarray] = field(default_factory=list)
+    true_length: list[float] = field(default_factory=list)
     matches: list[tuple[int, int] | None] = field(
         default_factory=list
     )  # A tracklet's identity, and its step.
-    # By estimator, [starts, frames]; NaN where the object was missed.
-    depth: dict[str, np.ndarray] = field(default_factory=dict)
-    depth_sigma: dict[str, np.ndarray] = field(default_factory=dict)
+    # By estimator, [_RESULTS, starts, frames]; NaN where the object was missed.
+    results: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def depth(self) -> dict[str, np.ndarray]:
+        return {name: results[0] for name, results in self.results.items()}
+
+    @property
+    def depth_sigma(self) -> dict[str, np.ndarray]:
+        return {name: results[1] for name, results in self.results.items()}
 
     @property
     def identities(self) -> list[int]:
         return [match[0] for match in self.matches if match is not None]
 
     def take(self, estimator: str, results: Mapping[int, np.ndarray], starts: int = len(STARTS)) -> None:
-        """Pick this object's depths and sigmas from those of the tracklets, each [2, starts, steps]."""
-        missed = np.full((2, starts), np.nan)
-        columns = [missed if match is None else results[match[0]][..., match[1]] for match in self.matches]
-        self.depth[estimator], self.depth_sigma[estimator] = np.stack(columns, axis=-1)
+        """Pick this object's results from the tracklets', which may hold only the first few of _RESULTS."""
+        own = self.results[estimator] = np.full((_RESULTS, starts, len(self.matches)), np.nan)
+        for frame, match in enumerate(self.matches):
+            if match is not None:
+                own[: len(results[match[0]]), :, frame] = results[match[0]][..., match[1]]
+
+    def comparison(self, estimator: str, start: int) -> Comparison:
+        times, found = np.array(self.times), self.results[estimator][:, start]
+        path = Trajectory.from_positions(times, np.array(self.true_position))
+        truth = States.along(path, times, np.array(self.true_depth), self.true_length)
+        return Comparison(times, truth, States(found[0], found[2:5].T, found[5:8].T, found[8]), found[1])
 
     def nide(self, estimator: str, after: float = 0.0) -> np.ndarray:
         """For each start. A missed frame counts as an error of 1. NaN if no frame is so late."""
-        late = np.array(self.times) >= self.times[0] + after
-        if not late.any():
-            return np.full(len(STARTS), np.nan)
-        return nide(self.depth[estimator].T[late], np.array(self.true_depth)[late, None])
+        starts = range(len(self.depth[estimator]))
+        return np.array([self.comparison(estimator, start).nide(after) for start in starts])
 
 
 @dataclass
@@ -124,20 +141,7 @@ class TrackingScores:
         }
 
     def _figures(self, estimator: str, start: int) -> dict[str, float | None]:
-        late = np.array([each.nide(estimator, SETTLING_SECONDS)[start] for each in self.objects])
-        errors = (
-            np.abs(each.depth[estimator][start] - each.true_depth)
-            / (each.depth_sigma[estimator][start] + 1e-12)
-            for each in self.objects
-        )
-        sigmas_off = np.concatenate([np.zeros(0), *errors])
-        sigmas_off = sigmas_off[np.isfinite(sigmas_off)]
-        return {
-            "nide": mean_or_none(np.array([each.nide(estimator)[start] for each in self.objects])),
-            "nide_after_5_s": mean_or_none(late[np.isfinite(late)]),
-            "within_one_sigma": mean_or_none(sigmas_off < 1),
-            "within_two_sigma": mean_or_none(sigmas_off < 2),
-        }
+        return track_figures([each.comparison(estimator, start) for each in self.objects])
 
 
 def can_be_tracked(sequence: Sequence, engine: Engine) -> bool:
@@ -159,8 +163,7 @@ def score_tracking(
     half, twice = (run_tracker(engine, sequences, start, settings, frames, progress) for start in STARTS)
     for first, second in zip(half.objects, twice.objects, strict=True):
         for name in twice.estimators:
-            second.depth[name] = np.vstack([first.depth[name], second.depth[name]])
-            second.depth_sigma[name] = np.vstack([first.depth_sigma[name], second.depth_sigma[name]])
+            second.results[name] = np.hstack([first.results[name], second.results[name]])
     return twice
 
 
@@ -188,7 +191,7 @@ def run_tracker(
                 matcher.add_frame(frame, shape, [track for track in tracks if track.confirmed])
                 bar.update()
             tracklets = {key: each for key, each in matcher.tracklets.items() if each.true_length}
-            depths = {estimator: {key: each.depths() for key, each in tracklets.items()}}
+            depths = {estimator: {key: each.results() for key, each in tracklets.items()}}
             if estimator != BASELINE:
                 depths[BASELINE] = _replay_baseline(tracklets, STARTS[start], settings.size_spread)
             for labelled, name in product(matcher.objects.values(), depths):
@@ -203,7 +206,7 @@ def run_tracker(
 def _replay_baseline(
     tracklets: dict[int, TrackHistory], factor: float, size_spread: float
 ) -> dict[int, np.ndarray]:
-    """Each tracklet's depth and sigma [2, 1, steps], from `factor` times its true length."""
+    """Each tracklet's results [_RESULTS, 1, steps], from `factor` times its true length."""
     results: dict[int, np.ndarray] = {}
     for motion in {each.motion for each in tracklets.values()}:
         group = {key: each for key, each in tracklets.items() if each.motion == motion}
@@ -215,9 +218,9 @@ def _replay_baseline(
         measurements = as_measurement(list(map(torch.from_numpy, observed)), torch.from_numpy(dt), seen)
         size = factor * torch.tensor([each.true_length for each in group.values()], dtype=torch.float64)
         estimator, spread = build_estimator(BASELINE, motion), torch.full_like(size, size_spread)
-        depths = np.empty((2, 1, len(steps)))
+        depths = np.empty((_RESULTS, 1, len(steps)))
         for done, estimate in run_tracks(estimator, measurements, rows, size, spread):
-            depths[:, 0, done] = estimate.depth.numpy(), estimate.depth_sigma.numpy()
+            depths[:, 0, done] = _results(estimate).T
         results |= {key: depths[..., own] for key, own in zip(group, rows, strict=True)}
     return results
 
@@ -237,14 +240,15 @@ class _LabelledTracker(Tracker):
     def run(self, frames: range) -> Iterator[tuple[tuple[int, tuple[int, ...]], list[Track]]]:
         for frame in frames:
             image = self._sequence.read_image(frame)
-            self._labels, self._frame_shape = self._sequence.labels_in(frame), image.shape
+            self._frame, self._frame_shape = frame, image.shape
             self.update(image, float(self._sequence.times[frame]), self._sequence.world_from_camera[frame])
             yield (frame, image.shape), self.tracks
 
     def _size_guess(self, class_index: int, corners: np.ndarray) -> float:
-        same_class = self._labels.classes == self.engine.classes[class_index].name
-        labels = self._labels[same_class & _scorable(self._labels, self.engine)]
-        overlaps = label_overlaps(labels.corners, corners[None], self._frame_shape)
+        labels, overlaps = _overlaps(self._sequence, self._frame, corners[None], self._frame_shape)
+        overlaps[:, 0] *= (labels.classes == self.engine.classes[class_index].name) & _scorable(
+            labels, self.engine
+        )
         if overlaps.max(initial=0) < MATCH_IOU:
             return super()._size_guess(class_index, corners)
         return self._factor * float(labels.sides[overlaps.argmax(), 0])
@@ -269,18 +273,15 @@ class _Matcher:
         for track in tracks:
             detection = track.detection if posed else None
             observation = detection.observation if detection else Observation.unseen(self._pose)
-            step = Step(
-                frame, time, track.corners, observation, bool(detection), track.depth, track.depth_sigma
-            )
+            step = Step(frame, time, track.corners, observation, bool(detection), _results(track))
             new = TrackHistory(track.class_name, self._motions[track.class_name])
             self.tracklets.setdefault(track.id, new).steps.append(step)
         if posed:
             self._match(frame, frame_shape, tracks)
 
     def _match(self, frame: int, frame_shape: tuple[int, ...], tracks: list[Track]) -> None:
-        labels = self._sequence.labels_in(frame)
         corners = np.array([track.corners for track in tracks]).reshape(-1, 8, 2)
-        overlaps = label_overlaps(labels.corners, corners, frame_shape)
+        labels, overlaps = _overlaps(self._sequence, frame, corners, frame_shape)
         overlaps *= labels.classes[:, None] == np.array([track.class_name for track in tracks], dtype=str)
         # As in CLEAR MOT, the last frame's match is kept for as long as it overlaps.
         previous = np.array([self._last_match.get(number, -1) for number in labels.track])[:, None]
@@ -299,6 +300,8 @@ class _Matcher:
             )
             each.times.append(float(self._sequence.times[frame]))
             each.true_depth.append(float(np.linalg.norm(labels.position[row])))
+            each.true_position.append(transform(self._pose, labels.position[row]))
+            each.true_length.append(float(labels.sides[row, 0]))
             if row not in pairs:
                 each.matches.append(None)
                 continue
@@ -310,6 +313,22 @@ class _Matcher:
 
 def _scorable(labels: Cuboids, engine: Engine) -> np.ndarray:
     known = np.isin(labels.classes, [kind.name for kind in engine.classes]) & (labels.track >= 0)
-    return (
-        known & np.isfinite(labels.position.sum(axis=1) + labels.sides[:, 0]) & can_be_found(labels.corners)
-    )
+    return known & np.isfinite(labels.position.sum(axis=1) + labels.sides[:, 0])
+
+
+def _overlaps(
+    sequence: Sequence, frame: int, corners: np.ndarray, frame_shape: tuple[int, ...]
+) -> tuple[Cuboids, np.ndarray]:
+    """The labels that can be found, and their overlaps. A box may be loose, so a centre within it will do."""
+    labels, outlines = sequence.labels_in(frame), sequence.outlines_in(frame)
+    labels, outlines = labels[can_be_found(outlines)], outlines[can_be_found(outlines)]
+    overlaps, boxed = label_overlaps(outlines, corners, frame_shape), ~can_be_found(labels.corners)
+    fits = box_fits(bounding_boxes(outlines[boxed]), corners)
+    overlaps[boxed] = (fits > 0) * (MATCH_IOU + (1 - MATCH_IOU) * fits)
+    return labels, overlaps
+
+
+def _results(estimate: Any) -> np.ndarray:
+    """Of a track, or of a batch of estimates: [..., _RESULTS]."""
+    depths = np.stack([estimate.depth, estimate.depth_sigma], axis=-1)
+    return np.concatenate([depths, estimate.position, estimate.velocity, estimate.sides[..., :1]], axis=-1)

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from bbtrain.formats.bags import is_bag, read_bag_cameras
-from bbtrain.formats.text_file import open_text, parse_json, read_text, read_yaml, write_yaml
+from bbtrain.formats.text_file import open_text, parse_json, parse_xml, read_text, read_yaml, write_yaml
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.io.camera_info import LENS_MODELS, checked_camera, matrix_values
@@ -124,13 +124,6 @@ def _parse(path: Path) -> dict[Any, Any]:
 
 
 def _parse_xml(text: str, path: Path) -> dict[str, Any]:
-    if "<!ENTITY" in text:
-        raise InputError(f"{path} defines XML entities, which no calibration needs: remove them")
-    try:
-        root = ElementTree.fromstring(text)
-    except ElementTree.ParseError as error:
-        raise InputError(f"{path} is not valid XML ({error}): correct it") from None
-
     def value(element: ElementTree.Element) -> Any:
         if not len(element):
             return (element.text or "").strip().strip('"') or None
@@ -138,7 +131,7 @@ def _parse_xml(text: str, path: Path) -> dict[str, Any]:
             return [value(child) for child in element]
         return {child.tag: value(child) for child in element}
 
-    return {"root": value(root)}
+    return {"root": value(parse_xml(text, path))}
 
 
 def _parse_ost(text: str) -> dict[str, Any]:

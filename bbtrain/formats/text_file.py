@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from io import TextIOWrapper
 from pathlib import Path
 from typing import Any, TextIO
+from xml.etree import ElementTree
 
 import charset_normalizer
 import numpy as np
@@ -73,6 +74,15 @@ def parse_json(text: str, path: Path) -> dict[str, Any]:
     if not isinstance(data, dict):
         raise InputError(f"{path} holds no JSON object: check that it is the right file")
     return data
+
+
+def parse_xml(text: str, path: Path) -> ElementTree.Element:
+    if "<!ENTITY" in text:
+        raise InputError(f"{path} defines XML entities, which no such file needs: remove them")
+    try:
+        return ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        raise InputError(f"{path} is not valid XML ({error}): correct it") from None
 
 
 def read_json(path: Path, max_characters: int) -> dict[str, Any]:

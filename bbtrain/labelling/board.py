@@ -40,46 +40,56 @@ class Board:
         if self.marker_size is not None and not 0 < self.marker_size < self.square_size:
             raise InputError("marker_size= is the side of a marker in metres, and less than square_size=.")
 
+    def not_found(self, source: FrameSource, found: int, tried: int, needed: int) -> InputError:
+        keys = "add marker_size= if it is a ChArUco board" if self.marker_size is None else "marker_size="
+        return InputError(
+            f"{source.path}: the board was found in {found} of {tried} frames, and {needed} are "
+            f"needed. Check squares= (squares, not inner corners), any camera=, and {keys}."
+        )
 
-def board_poses(source: FrameSource, camera: Camera, board: Board) -> tuple[Trajectory, float]:
-    """board_from_camera in each frame that shows the board, and the median reprojection error in pixels."""
+
+def board_views(
+    source: FrameSource, board: Board, most: int = MOST_FRAMES
+) -> Iterator[tuple[float | None, tuple[int, int], list[Corners]]]:
+    """Of evenly spread frames: the time, the size, and each numbering of the corners found."""
     finder = _Chessboard(board) if board.marker_size is None else _Charuco(board)
-    every = -(-(source.count or 1) // MOST_FRAMES)
+    every = -(-(source.count or 1) // most)
     frames = source.select(lambda index: index % every == 0)
-    times, poses, errors, tried = [], list[np.ndarray](), [], 0
     for frame in tqdm(
         frames, "Finding the board", source.count and -(-source.count // every), leave=False, disable=None
     ):
-        if frame.image is None:
-            continue
+        if frame.image is not None:
+            grey = cv2.cvtColor(frame.image, cv2.COLOR_BGR2GRAY)
+            yield frame.time, (grey.shape[1], grey.shape[0]), list(finder.detect(grey))
+
+
+def is_spread(points: np.ndarray) -> bool:
+    """Whether a view has enough corners, and not all in a row."""
+    return len(points) >= _LEAST_CORNERS and np.linalg.matrix_rank(points - points.mean(axis=0), 1e-6) > 1
+
+
+def board_poses(source: FrameSource, camera: Camera, board: Board) -> tuple[Trajectory, float]:
+    """board_from_camera in each frame that shows the board, and the median reprojection error in pixels."""
+    times, poses, errors, tried = [], list[np.ndarray](), [], 0
+    for time, _, numberings in board_views(source, board):
         tried += 1
-        grey = cv2.cvtColor(frame.image, cv2.COLOR_BGR2GRAY)
-        fits = [fit for corners in finder.detect(grey) if (fit := _fit_pose(camera, *corners))]
+        fits = [fit for corners in numberings if (fit := _fit_pose(camera, *corners))]
         if fits:
             # A symmetric board has several poses; the one turned least from the last is the same board.
             pose, error = max(
                 fits, key=lambda fit: np.sum(fit[0][:3, :3] * poses[-1][:3, :3]) if poses else 0
             )
-            times.append(frame.time)
+            times.append(time)
             poses.append(pose)
             errors.append(error)
     if len(poses) < MIN_POSES:
-        keys = (
-            "and add marker_size= if it is a ChArUco board" if board.marker_size is None else "marker_size="
-        )
-        raise InputError(
-            f"{source.path}: the board was found in {len(poses)} of {tried} frames, and {MIN_POSES} are "
-            f"needed. Check squares= (squares, not inner corners), camera=, {keys}."
-        )
+        raise board.not_found(source, len(poses), tried, MIN_POSES)
     return Trajectory.from_poses(np.array(times), invert(np.array(poses))), float(np.median(errors))
 
 
 def _fit_pose(camera: Camera, points: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarray, float] | None:
     """camera_from_board and its error in pixels, if the corners fit. Working on rays serves every lens."""
-    if (
-        len(points) < _LEAST_CORNERS
-        or np.linalg.svd(points - points.mean(axis=0), compute_uv=False)[1] < 1e-6
-    ):
+    if not is_spread(points):
         return None
     rays = camera.unproject(pixels.astype(float))
     plane, points = rays[:, :2] / rays[:, 2:], points.astype(float)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, median_filter
 from scipy.spatial.transform import Rotation
 
+from bbtrain.formats.flight_logs.geodetic import FlightLog
 from bbtrain.runtime.geometry.trajectory import Trajectory
 
 # Pairs of limits hold one for position (metres) and one for attitude (radians).
@@ -78,7 +79,8 @@ class Body:
 def trusted_body(name: str, trajectory: Trajectory, max_gap: float | None = None) -> Body:
     """Drop frozen and jumping samples. Gaps up to `max_gap` seconds are bridged."""
     kept = trajectory[np.diff(trajectory.times, prepend=-np.inf) > 0]
-    if len(kept.times) < 2 * _SPIKE_SAMPLES:
+    # A flight log repeats and steps as its rounding and its receiver do, which is part of its stated error.
+    if len(kept.times) < 2 * _SPIKE_SAMPLES or isinstance(kept, FlightLog):
         return Body(name, kept, max_gap or kept.default_max_gap, *np.empty((3, 0)))
     held, frozen = _repeats(kept)
     frozen_times = kept.times[frozen]

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -84,9 +85,8 @@ def _picture(
         frame = int(np.flatnonzero(sequence.images == image.strip())[0])
     else:
         frame = int(sequence.label_frames[image])
-    picture = labelled_picture(
-        sequence.read_image(frame), sequence.labels_in(frame), sequence.ignore_in(frame), track
-    )
+    labels = replace(sequence.labels_in(frame), corners=sequence.outlines_in(frame))
+    picture = labelled_picture(sequence.read_image(frame), labels, sequence.ignore_in(frame), track)
     return picture, f"{name}/{sequence.images[frame]}"
 
 

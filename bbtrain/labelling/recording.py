@@ -1,4 +1,4 @@
-"""The schema of a recording file. Nothing that it names is opened here, except a calibration.yaml."""
+"""The schema of a recording file. Nothing that it names is opened here, except calibrations."""
 
 import difflib
 import re
@@ -18,10 +18,11 @@ from pydantic import (
     model_validator,
 )
 
-from bbtrain.formats.calibrations import read_mount
+from bbtrain.formats.calibrations import read_camera, read_mount
 from bbtrain.formats.text_file import read_yaml
 from bbtrain.formats.validation import one_of, validated
 from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.camera import Camera, FieldOfView
 from bbtrain.runtime.geometry.cuboid import MOTIONS, SYMMETRIES, ObjectClass
 from bbtrain.runtime.geometry.rigid import Z_UP_FROM, z_up_from
 from bbtrain.runtime.io.camera_path import pose_from_mapping
@@ -66,6 +67,8 @@ def _pose(value: Any, info: ValidationInfo) -> np.ndarray:
 
 Name = Annotated[str, BeforeValidator(_name)]
 File = Annotated[Path, BeforeValidator(_file)]
+Seconds = Annotated[float, BeforeValidator(lambda value: _numbers(value, 1, "a number of seconds")[0])]
+Metres = Annotated[float, BeforeValidator(lambda value: _numbers(value, 1, "metres, 0 or more", -1e-12)[0])]
 Positive = Annotated[float, BeforeValidator(lambda value: _numbers(value, 1, "a positive number", 0)[0])]
 
 
@@ -98,6 +101,7 @@ class BodySource(_Section, frozen=True):
 
     file: File
     name: Name | None = Field(None, alias="body")
+    shift: Seconds = 0.0  # Added to its times, to put it on the clock of the other logs.
 
 
 class Mocap(_Section, frozen=True):
@@ -125,7 +129,8 @@ def _body(value: Any, info: Any) -> Any:
 
 class Mount(NamedTuple):
     matrix: np.ndarray  # body_from_camera, or world_from_camera without a body.
-    clock_offset: float | None = None  # From a calibration.yaml.
+    clock_offset: float | None = None  # From a calibration.yaml, as is the next.
+    origin: tuple[float, float, float] | None = None
 
 
 def _mount(value: Any, info: Any) -> Mount:
@@ -143,10 +148,22 @@ def _mount(value: Any, info: Any) -> Mount:
 
 
 class CameraEntry(_Section, frozen=True):
-    calibration: File
+    calibration: File | None = None
+    fov: Positive | None = None
     index: Annotated[int, one_of(*range(16))] = 0
     body: Annotated[BodySource | None, BeforeValidator(_body)] = None
     pose: Annotated[Mount, PlainValidator(_mount), Field(default=None, validate_default=True)]
+
+    @model_validator(mode="after")
+    def _one_lens(self) -> "CameraEntry":
+        if (self.calibration is None) == (self.fov is None):
+            raise ValueError("needs calibration, or else fov; data/recording.yaml shows every key")
+        return self
+
+    def read(self) -> Camera:
+        return (
+            read_camera(self.calibration, self.index) if self.calibration else FieldOfView.of(self.fov or 0)
+        )
 
 
 class TargetEntry(_Section, frozen=True):
@@ -157,6 +174,7 @@ class TargetEntry(_Section, frozen=True):
     pose: Annotated[np.ndarray, PlainValidator(_pose), Field(default=None, validate_default=True)]
     symmetry: Annotated[int, one_of(*SYMMETRIES)] = 1
     motion: Annotated[str, one_of(*MOTIONS)] = "generic"
+    error: Metres | None = None  # How far its logged position usually is from the true one.
 
     @property
     def object_class(self) -> ObjectClass:

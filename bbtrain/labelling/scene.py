@@ -5,12 +5,15 @@ from functools import cache
 
 import numpy as np
 
+from bbtrain.formats.flight_logs.geodetic import FlightLog, in_one_frame
 from bbtrain.formats.pose_logs.reader import choose_body, read_pose_log
 from bbtrain.labelling.gaps import Body, trusted_body
-from bbtrain.labelling.recording import BodySource, Recording
+from bbtrain.labelling.recording import BodySource, Recording, TargetEntry
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import ObjectClass
-from bbtrain.runtime.geometry.rigid import invert, pose_from, quaternion_of, to_z_up
+from bbtrain.runtime.geometry.rigid import invert, pose_from, pose_from_rotation, quaternion_of, to_z_up
+
+_WORST_CUBOID_ERROR = 0.1  # Of the diagonal. Corners that are further off would teach a detector wrongly.
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,8 @@ class Mounted:
 class Target(Mounted):
     object_class: ObjectClass
     sides: np.ndarray
+    error: float = 0.0  # Of its position, in metres.
+    posed: bool = True  # If not, it is labelled by its position and a box.
 
     @property
     def radius(self) -> float:
@@ -84,16 +89,27 @@ class Scene:
 
 
 def load_scene(recording: Recording, camera: Camera) -> Scene:
-    """Read the recording's logs, each once."""
-    mocap, read_log = recording.mocap, cache(read_pose_log)
+    """Read the recording's logs, each once. Flight logs take the calibration's origin, or the first's."""
+    mocap, pose, read_log = recording.mocap, recording.camera.pose, cache(read_pose_log)
+    named = [recording.camera.body, *(entry.body for entry in recording.targets)]
+    sources = list(dict.fromkeys(filter(None, named)))
+    logs = [choose_body(read_log(source.file), source.name, source.file) for source in sources]
+    bodies: dict[BodySource | None, Body | None] = {None: None}
+    for source, log in zip(sources, in_one_frame(logs, mocap.up, pose.origin), strict=True):
+        shifted = replace(log, times=log.times + source.shift)
+        bodies[source] = trusted_body(source.name or source.file.name, shifted, mocap.max_gap)
+    carrier = bodies[recording.camera.body]
+    targets = tuple(_target(entry, bodies[entry.body], carrier) for entry in recording.targets)
+    return Scene(camera, Mounted(carrier, pose.matrix), targets, mocap.up, recording.clock_offset or 0.0)
 
-    @cache
-    def body(source: BodySource | None) -> Body | None:
-        if source is None:
-            return None
-        trajectory = choose_body(read_log(source.file), source.name, source.file)
-        return trusted_body(source.name or source.file.name, trajectory, mocap.max_gap)
 
-    targets = tuple(Target(body(t.body), t.pose, t.object_class, t.size) for t in recording.targets)
-    mount = Mounted(body(recording.camera.body), recording.camera.pose.matrix)
-    return Scene(camera, mount, targets, mocap.up, recording.clock_offset or 0.0)
+def _target(entry: TargetEntry, body: Body | None, carrier: Body | None) -> Target:
+    logs = [each.trajectory for each in (body, carrier) if each]
+    stated = np.linalg.norm([log.usual_error for log in logs if isinstance(log, FlightLog)])
+    error = float(stated) if entry.error is None else entry.error
+    pose, has_attitude = entry.pose, body is None or body.trajectory.has_attitude
+    if not has_attitude:  # Only the vertical part of its place on the body can be followed.
+        pose = pose_from_rotation(entry.pose[:3, 3] * [0, 0, 1], np.eye(3))
+        error = float(np.hypot(error, np.linalg.norm(entry.pose[:2, 3])))
+    posed = has_attitude and bool(error <= _WORST_CUBOID_ERROR * np.linalg.norm(entry.size))
+    return Target(body, pose, entry.object_class, entry.size, error, posed)

@@ -8,7 +8,8 @@ import numpy as np
 from tqdm import tqdm
 
 from bbtrain.datasets.writer import DatasetWriter, SequenceWriter
-from bbtrain.formats.calibrations import read_camera
+from bbtrain.formats.flight_logs.geodetic import FlightLog
+from bbtrain.formats.own_tables import Boxes
 from bbtrain.labelling.clock import CueCollector, UnknownOffset, find_clock_offset
 from bbtrain.labelling.diagnoses import (
     InconsistentRecording,
@@ -19,11 +20,12 @@ from bbtrain.labelling.diagnoses import (
     pose_warnings,
 )
 from bbtrain.labelling.footage import camera_for, likely_times, open_timed_frames
+from bbtrain.labelling.numerics import at_most
 from bbtrain.labelling.recording import Recording
 from bbtrain.labelling.scene import Scene, load_scene
 from bbtrain.labelling.suspects import SuspectFinder
 from bbtrain.labelling.visibility import FrameLabeller, FrameLabels
-from bbtrain.reports.audit import SUSPECT_PICTURES, SequenceAudit
+from bbtrain.reports.audit import SUSPECT_PICTURES, SequenceAudit, Trust
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.rigid import quaternion_of
 from bbtrain.runtime.io.cuboid_table import Cuboids
@@ -38,10 +40,11 @@ Batch = list[tuple[Frame, FrameLabels]]
 def label_recording(recording: Recording, writer: DatasetWriter, audit: SequenceAudit, every: int) -> None:
     """Write the sequence and fill in its audit. Raises `InconsistentRecording` before anything is written."""
     source = open_timed_frames(*recording.source, recording.timestamps, recording.fps)
-    camera, warning = camera_for(source, read_camera(recording.camera.calibration, recording.camera.index))
+    camera, warning = camera_for(source, recording.camera.read())
     audit.warnings += [warning] if warning else []
     scene = load_scene(recording, camera)
     check_lengths(scene)
+    _note_trust(scene, recording, audit)
     audit.clock_source = recording.clock_source
     if recording.clock_offset is None:
         scene = _synchronised(scene, source, audit)
@@ -86,6 +89,27 @@ def label_recording(recording: Recording, writer: DatasetWriter, audit: Sequence
         audit.warnings.append(
             f"{dropped} of {dropped + audit.kept} frames were dropped; the audit page says why"
         )
+
+
+def _note_trust(scene: Scene, recording: Recording, audit: SequenceAudit) -> None:
+    carrier = scene.mount.body
+    if carrier and not carrier.trajectory.has_attitude:
+        audit.warnings.append(f"{carrier.name} has no attitude, so the camera is taken to keep its direction")
+    for index, (target, entry) in enumerate(zip(scene.targets, recording.targets, strict=True)):
+        log = target.body.trajectory if target.body else None
+        if target.body is None or log is None or (target.posed and not target.error):
+            continue
+        source = "not known" if entry.error is None else "given, or measured by calibrate"
+        if entry.error is None and isinstance(log, FlightLog):
+            source = "stated by the log" if log.stated_error else "assumed"
+            source += f"; it is rounded to {log.rounding:.0f} m" * (log.rounding > 1)
+        label = "cuboids" if target.posed else "positions: too far off for corners"
+        label = label if log.has_attitude else "positions: it has no attitude"
+        ranges = np.linalg.norm(
+            scene.shifted(0).at(log.times[at_most(200, len(log))])[1][..., :3, 3], axis=-1
+        )
+        distance = np.ma.median(np.ma.masked_invalid(ranges[:, index]))
+        audit.trust.append(Trust(target.body.name, log.step, target.error, source, float(distance), label))
 
 
 def _synchronised(scene: Scene, source: FrameSource, audit: SequenceAudit) -> Scene:
@@ -144,6 +168,10 @@ def _store(sequence: SequenceWriter, batch: Batch, labels: Cuboids) -> None:
     for frame, result in batch:
         assert frame.image is not None
         own, start = labels[start : start + len(result.labelled)], start + len(result.labelled)
-        boxes = np.reshape([box for _, box in result.ignored], (-1, 4))
+        ignored = np.reshape([box for _, box in result.ignored], (-1, 4))
+        loose = np.isin(own.track, list(result.boxes))
+        rectangles = [result.boxes[track] for track in own.track[loose]]
+        boxes = Boxes.of(rectangles, classes=own.classes[loose], track=own.track[loose])
+        own.corners[loose], own.quaternion[loose] = np.nan, np.nan
         image = frame.path or frame.image
-        sequence.add_frame(frame.name, image, frame.time, result.world_from_camera, own, boxes)
+        sequence.add_frame(frame.name, image, frame.time, result.world_from_camera, own, ignored, boxes)

@@ -17,6 +17,8 @@ MIN_PIXELS = 4.0
 _LATTICE = np.array(list(itertools.product(np.linspace(-0.375, 0.375, 4), repeat=3)))
 _GRID_COLUMNS, _GRID_ROWS = 49, 37
 _MIN_TOP_SPEED = 2.0  # Metres a second that a lost target may reach, however slow it was while tracked.
+_USUAL_TILT, _MARGIN = 0.25, 1.5  # A sine, and a multiple of the log's error.
+_DRUM = np.array([[np.cos(turn), np.sin(turn), z] for turn in np.arange(16) * np.pi / 8 for z in (-1, 1)])
 
 HIDDEN = "hidden behind another target"
 CUT_OFF = "mostly outside the image"
@@ -35,6 +37,7 @@ class FrameLabels:
     labelled: np.ndarray  # Indices of targets.
     ignored: list[tuple[str, np.ndarray]] = field(default_factory=list)  # A reason and a box.
     dropped: str | None = None
+    boxes: dict[int, np.ndarray] = field(default_factory=dict)  # Of the targets that get no cuboid.
 
 
 class _Projections(NamedTuple):
@@ -77,7 +80,11 @@ class FrameLabeller:
             if self.scene.targets and self.scene.mount.body and np.isnan(world_from_camera[frame, 0, 0]):
                 result.dropped = self.scene.mount.body.why_lost(log_time)
                 continue
-            for index in np.flatnonzero(~labelled[frame]):
+            for index, target in enumerate(self.scene.targets):
+                if not target.posed and projectable[frame, index]:
+                    result.boxes[index] = self._loose_box(index, result)
+                    boxes[frame, index] = result.boxes[index].clip(0, self._limits)
+            for index in np.flatnonzero(~labelled[frame]).tolist():
                 target, box = self.scene.targets[index], boxes[frame, index]
                 if not known[frame, index]:
                     reason, box = LOST, self._reachable_box(target, log_time, world_from_camera[frame])
@@ -92,6 +99,16 @@ class FrameLabeller:
                     if reason == LOST and target.body and not len(result.labelled):
                         result.dropped = target.body.why_lost(log_time)
         return results
+
+    def _loose_box(self, index: int, result: FrameLabels) -> np.ndarray:
+        """Around a target at any heading, at a usual tilt, and as far off as its log may be."""
+        target = self.scene.targets[index]
+        radius = np.linalg.norm(target.sides[:2]) / 2
+        half = np.array([radius, radius, target.sides[2] / 2 + _USUAL_TILT * radius]) + _MARGIN * target.error
+        points = result.camera_from_object[index, :3, 3] + (_DRUM * half) @ result.world_from_camera[:3, :3]
+        if not self.camera.in_field(points).all():
+            return np.r_[0, 0, self._limits[2:]]
+        return bounding_boxes(self.camera.project(points))
 
     def _project(self, camera_from_object: np.ndarray) -> _Projections:
         with np.errstate(all="ignore"):  # Lost targets are NaN, and some points lie in the camera's plane.

@@ -9,7 +9,7 @@ from operator import attrgetter
 import numpy as np
 from matplotlib.figure import Figure
 
-from bbtrain.reports.page import Page
+from bbtrain.reports.page import Page, percent
 from bbtrain.reports.plots import new_figure
 from bbtrain.runtime.geometry.rigid import invert, pose_from
 from bbtrain.runtime.io.cuboid_table import Cuboids
@@ -29,6 +29,29 @@ class SuspectLabel:
     image: str
     track: int
     reason: str
+
+
+@dataclass(frozen=True)
+class Trust:
+    """How far a target's log may be off, and what kind of label that allows."""
+
+    body: str
+    step: float
+    error: float
+    source: str
+    range: float
+    label: str
+
+    def cells(self) -> list[object]:
+        rate = round(1 / self.step, 1) if self.step else None
+        return [
+            self.body,
+            rate,
+            round(self.error, 3),
+            self.source,
+            percent(self.error / self.range),
+            self.label,
+        ]
 
 
 @dataclass
@@ -72,6 +95,7 @@ class SequenceAudit:
     dropped: list[DroppedFrame] = field(default_factory=list)
     suspects: list[SuspectLabel] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    trust: list[Trust] = field(default_factory=list)
 
     @property
     def clock(self) -> str:
@@ -108,6 +132,16 @@ def audit_page(audits: list[SequenceAudit], coverage: Coverage, suspect: Picture
     if len(warnings) > _MOST_WARNINGS:
         page.warning(f"{len(warnings) - _MOST_WARNINGS} more warnings were printed while labelling.")
 
+    if trust := [[audit.name, *each.cells()] for audit in audits for each in audit.trust]:
+        page.heading("How far the logs can be trusted").text(
+            "A label with a position and no corners has a box, which is widened by the log's error. Check "
+            "below that each box holds its object; if not, raise the target's error: in the recording. "
+            "Depths are no better than the error's share of the range."
+        ).table(
+            ["Sequence", "Log", "Rate (Hz)", "Error (m)", "which is", "Of the range", "Labels"],
+            trust[:_MOST_ROWS],
+        )
+
     page.heading("Sampled frames").text(
         "Each cuboid should fit its object tightly, with the cross on top and the dot in front. One that "
         "trails or leads in fast motion means a wrong clock offset; a constant error means a wrong pose. "
@@ -129,7 +163,7 @@ def audit_page(audits: list[SequenceAudit], coverage: Coverage, suspect: Picture
         page.figure(
             _coverage_figure(rows),
             f"{name}: darker cells hold more labels, and white ones none. "
-            "A detector learns what is filled here.",
+            "A detector learns what is filled here. A log without attitudes is taken to face along x.",
         )
 
     page.heading("Recordings").table(

@@ -30,10 +30,13 @@ def labelled_picture(
     picture = cv2.warpAffine(smooth, np.c_[scale * np.eye(2), -scale * origin], _SIZE.tolist())
     for region in ((ignored.reshape(-1, 2, 2) - origin) * scale).round().astype(int).tolist():
         cv2.rectangle(picture, region[0], region[1], _GREY, 2)
-    for corners, number, name in zip(
-        (labels.corners - origin) * scale, labels.track, labels.classes, strict=True
+    for corners, number, name, quaternion in zip(
+        (labels.corners - origin) * scale, labels.track, labels.classes, labels.quaternion, strict=True
     ):
-        if (corners.max(axis=0) > 0).all() and (corners.min(axis=0) < _SIZE).all():
+        if np.isnan(quaternion).any():
+            low, high = bounding_boxes(corners).clip(-1e4, 1e4).round().astype(int).reshape(2, 2).tolist()
+            cv2.rectangle(picture, low, high, colour_of(number), 2)
+        elif (corners.max(axis=0) > 0).all() and (corners.min(axis=0) < _SIZE).all():
             draw_cuboid(picture, corners, colour_of(number), str(name) if len(labels) > 1 else None)
             front = corners[4:].mean(axis=0).clip(-1e4, 1e4).round().astype(int).tolist()
             cv2.circle(picture, front, 3, colour_of(number), -1, cv2.LINE_AA)

@@ -27,6 +27,9 @@ _DEPTH_COLUMNS = {
     "nide_after_5_s": "After 5 s",
     "within_one_sigma": "Within 1σ",
     "within_two_sigma": "Within 2σ",
+    "position_rmse_m": "Position (m, RMS)",
+    "velocity_rmse_m_s": "Velocity (m/s, RMS)",
+    "size_error": "Size error",
 }
 
 
@@ -72,8 +75,12 @@ def add_tracking(page: Page, summary: Mapping[str, Any], curves: Sequence[DepthC
         for estimator, starts in summary["estimators"].items()
         for start, figures in starts.items()
     }
-    _table(page.text(NIDE_NOTE), "Estimator", rows, _DEPTH_COLUMNS)
+    add_track_figures(page.text(NIDE_NOTE), "Estimator", rows)
     page.figure(_depth_figure(curves), f"Tracks from the worst to the best. {BAND_NOTE}")
+
+
+def add_track_figures(page: Page, title: str, rows: Mapping[str, Mapping[str, Any]]) -> None:
+    _table(page, title, rows, _DEPTH_COLUMNS)
 
 
 def _table(page: Page, title: str, rows: Mapping[str, Mapping[str, Any]], columns: Mapping[str, str]) -> None:
@@ -82,7 +89,7 @@ def _table(page: Page, title: str, rows: Mapping[str, Mapping[str, Any]], column
 
 
 def _cell(key: str, value: float | None) -> object:
-    if key == "objects" or value is None:
+    if key == "objects" or "rmse" in key or value is None:
         return value
     return f"{value:.1f}°" if key.endswith("_deg") else percent(value)
 

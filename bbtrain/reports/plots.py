@@ -7,6 +7,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 BLUE, ORANGE, BLACK = "#1f6fb2", "#c9752b", "#222222"
+FROM_ABOVE = {
+    "xlabel": "x (m)",
+    "ylabel": "y (m)",
+    "title": "From above",
+    "aspect": "equal",
+    "adjustable": "datalim",
+}
 BAND_NOTE = "Bands are two standard deviations each way."
 WIDEST_BAND = 1.5  # In the logarithm. A diverged filter's band would otherwise hide its line.
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from .errors import InputError
 from .geometry.trajectory import Trajectory
-from .io.camera_info import read_camera_info
+from .io.camera_info import chosen_camera, read_camera_info
 from .io.camera_path import camera_path, mount_from
 from .io.cells import folded
 from .io.cuboid_table import POSITION, QUATERNION
@@ -23,10 +23,11 @@ from .tracking.bundle import load_bundle
 from .tracking.pipeline import open_source, track_source
 from .tracking.tracker import Tracker, TrackerSettings
 
-REQUIRED = ("source", "camera", "out")
+REQUIRED = ("source", "out")
 KEYS = {
     "source": "a video, an image folder, a camera's number or a stream's address",
     "camera": "its calibration, as ROS camera_info",
+    "fov": "or its horizontal field of view, in degrees",
     "out": "the folder to write",
     "timestamps": "a list of the frames' times",
     "fps": "or their steady rate",
@@ -77,7 +78,7 @@ def _track(keys: dict[str, str], bundle: Path) -> int:
     given: dict[str, Any] = {key.name: keys[key.name] for key in fields(TrackerSettings) if key.name in keys}
     settings = TrackerSettings(**{k: _size(v) if k == "size" else number(k) for k, v in given.items()})  # type: ignore[arg-type]
     overlay, smooth = (_switch(key, keys.get(key, "false")) for key in ("overlay", "smooth"))
-    camera = read_camera_info(Path(keys["camera"]))
+    camera = chosen_camera(keys.get("camera"), number("fov"), read_camera_info)
     trajectory = _read_poses(Path(keys["poses"])) if "poses" in keys else None
     mount = mount_from(read_utf8_yaml(file), file) if (file := path("mount")) else None
     poses = camera_path(trajectory, keys.get("up", "z"), number("clock_offset"), mount)

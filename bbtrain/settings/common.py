@@ -28,6 +28,19 @@ class CameraPose(PoseLog):
 
 
 @dataclass(kw_only=True)
+class Lens:
+    camera: str | None = path(None, "the camera's calibration")
+    fov: float | None = key(None, "or its horizontal field of view, in degrees", ge=0)
+
+
+@dataclass(kw_only=True)
+class TableLens(Lens):
+    resolution: list[int] | None = key(
+        None, "with fov=, the frames' [width,height] if the table has no poses"
+    )
+
+
+@dataclass(kw_only=True)
 class FrameTimes:
     timestamps: str | None = path(None, "a list of the frames' times")
     fps: float | None = key(None, "or their steady rate", ge=0)

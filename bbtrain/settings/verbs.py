@@ -9,11 +9,13 @@ from bbtrain.settings.common import (
     CameraPose,
     EstimatorChoice,
     FrameTimes,
+    Lens,
     Output,
     PoseLog,
     Prediction,
     SizeSpread,
     Smooth,
+    TableLens,
 )
 from bbtrain.settings.keys import REQUIRED, Key, group, key, keys_of, path
 from bbtrain.settings.training import Ablate, Finetune, Train
@@ -42,7 +44,7 @@ class Demo(Output):
 
 @dataclass(kw_only=True)
 class Inspect:
-    """Say, as JSON, what a pose log, calibration, bag, video, dataset or bundle holds.
+    """Say, as JSON, what a pose or flight log, calibration, bag, video, dataset or bundle holds.
 
     bbtrain inspect path=take1.csv out=poses
     """
@@ -52,19 +54,24 @@ class Inspect:
 
 
 @dataclass(kw_only=True)
-class Calibrate(FrameTimes, PoseLog, Output):
-    """Find the camera's pose on its tracked body, or in the room, and the clock offset.
+class Calibrate(FrameTimes, PoseLog, TableLens, Output):
+    """Find a camera's lens from a board, or its pose and clock offset from a tracked board or a flight.
 
-    bbtrain calibrate poses=take.csv source=board.mp4 camera=cam.yaml squares=[10,7] square_size=0.03 out=rig
+    bbtrain calibrate detections=detected/detections.csv poses=flight.ulg fov=70 find_focal=true out=tripod
     """
 
-    poses: str = path(REQUIRED, "the log of the body that carries the camera, or else the board")
+    poses: str | None = path(None, "the log of the drone, the camera's body or the board; none for the lens")
+    detections: str | None = path(None, "of the drone in flight before a still camera, in place of a board")
+    find_focal: bool = key(False, "with detections=, also find the focal length")
+    size: list[float] | None = key(
+        None, "with detections= and source=, [length,width,height] for a recording"
+    )
+    lens: Literal["pinhole", "fisheye"] = key("pinhole", "without poses=, the model to fit")
     fixed: bool = key(False, "true if the camera stands still and the board is the tracked body")
     clock_offset: float | None = key(None, "log time minus frame time, in seconds; found if it is not given")
     camera_poses: str | None = path(None, "a log of board_from_camera, in place of images")
-    source: str | None = path(None, "a video, an image folder or a bag that shows the board")
+    source: str | None = path(None, "a video, an image folder or a bag that shows the board, or the flight")
     topic: str | None = key(None, "the image topic, if source is a bag")
-    camera: str | None = path(None, "the camera's calibration")
     squares: list[int] | None = key(None, "the board's squares each way, as [10,7]; not its inner corners")
     square_size: float | None = key(None, "the side of a square, in metres", ge=0)
     marker_size: float | None = key(None, "the side of a marker, in metres, if it is a ChArUco board", ge=0)
@@ -72,7 +79,7 @@ class Calibrate(FrameTimes, PoseLog, Output):
 
 @dataclass(kw_only=True)
 class Label(Output):
-    """Turn motion-capture recordings into a dataset and its audit page.
+    """Turn recordings with motion-capture or flight logs into a dataset and its audit page.
 
     bbtrain label recording=flights/ out=data/flights
     """
@@ -84,7 +91,7 @@ class Label(Output):
 
 
 @dataclass(kw_only=True)
-class Import(FrameTimes, Output):
+class Import(Lens, FrameTimes, Output):
     """Turn a BOP, KITTI, YOLO or COCO dataset, or videos with boxes, into a bbtrain dataset.
 
     bbtrain import format=kitti_tracking source=kitti classes=[Car] test=[0001] out=data/kitti
@@ -142,7 +149,7 @@ class Eval(Prediction, SizeSpread, EstimatorChoice, Output):
 
 
 @dataclass(kw_only=True)
-class Detect(Prediction, CameraPose, FrameTimes, Output):
+class Detect(Prediction, CameraPose, FrameTimes, Lens, Output):
     """Find cuboids in photographs or a video; frames with times are linked into tracks.
 
     bbtrain detect model=runs/quad source=flight.mp4 camera=camera.yaml out=runs/detected
@@ -150,21 +157,19 @@ class Detect(Prediction, CameraPose, FrameTimes, Output):
 
     model: str = path(REQUIRED, "a run folder, a checkpoint or a bundle")
     source: str = path(REQUIRED, "a video, a folder of images or one image")
-    camera: str = path(REQUIRED, "its calibration")
     refiner: bool = key(True, "false to use the finder alone")
     format: Literal["csv", "coco"] = key("csv", "coco also writes frames and keypoints, to correct in CVAT")
     every: int = key(1, "coco: export one frame in so many", ge=0)
 
 
 @dataclass(kw_only=True)
-class Estimate(CameraPose, Smooth, SizeSpread, EstimatorChoice, Output):
+class Estimate(CameraPose, Smooth, SizeSpread, EstimatorChoice, TableLens, Output):
     """Turn any detector's cuboids into metric tracks.
 
     bbtrain estimate detections=detections.csv camera=camera.yaml motion=multicopter size=0.3 out=runs/tracks
     """
 
     detections: str = path(REQUIRED, "a table with t, track, the eight corners and the sides")
-    camera: str = path(REQUIRED, "the calibration of the camera that saw them")
     model: str | None = path(None, "a run or a checkpoint, for its sizes, its motions and its learned noise")
     motion: Literal["multicopter", "generic"] | None = key(None, "by default the model's, or else generic")
     size: Sizes = key(None, "the guessed length in metres, or as '{car:4.2,van:5}'; needed without model=")
@@ -183,7 +188,7 @@ class Export(EstimatorChoice, Output):
 
 
 @dataclass(kw_only=True)
-class Track(Prediction, CameraPose, FrameTimes, Smooth, SizeSpread, Output):
+class Track(Prediction, CameraPose, FrameTimes, Smooth, SizeSpread, Lens, Output):
     """Track objects in metres with a bundle, in a video or from a live camera.
 
     bbtrain track model=runs/bundle source=flight.mp4 camera=camera.yaml poses=camera.tum out=runs/tracked
@@ -191,11 +196,24 @@ class Track(Prediction, CameraPose, FrameTimes, Smooth, SizeSpread, Output):
 
     model: str = path(REQUIRED, "a bundle")
     source: str = path(REQUIRED, "a video, a folder of images, a camera's number or a stream's address")
-    camera: str = path(REQUIRED, "its calibration")
     size: Sizes = key(None, "the guessed length in metres, or as '{car:4.2,van:5}'; else that of training")
     find_interval: float = key(0.5, "seconds between searches for new objects; 0 searches every frame", ge=0)
     coast: float = key(2.0, "seconds for which a track outlives its last detection", ge=0)
     overlay: bool = key(False, "also write overlay.webm")
+
+
+@dataclass(kw_only=True)
+class Score(CameraPose, Output):
+    """Compare tracks with a log of the truth: depth, position, velocity and size.
+
+    bbtrain score tracks=tracked/tracks.csv truth=flight.ulg mount=tripod/calibration.yaml size=0.4 out=scored
+    """
+
+    tracks: str = path(REQUIRED, "a tracks.csv; give the keys of the camera's pose that made it")
+    truth: str = path(REQUIRED, "a flight log, a pose log, or a table of labels")
+    truth_body: str | None = key(None, "which body of the truth; else each track takes its nearest")
+    truth_offset: float | None = key(None, "the truth's time minus frame time, if it is not clock_offset")
+    size: float | None = key(None, "the true length in metres, for the size error", ge=0)
 
 
 @dataclass(kw_only=True)
@@ -222,7 +240,7 @@ class Reproduce:
 
 
 _PREPARE = (Demo, Inspect, Calibrate, Label, Import, Simulate)
-_USE = (Eval, Detect, Estimate, Export, Track, Summarise, Reproduce)
+_USE = (Eval, Detect, Estimate, Export, Track, Score, Summarise, Reproduce)
 VERBS: dict[str, type] = {verb.__name__.lower(): verb for verb in (*_PREPARE, Train, Finetune, Ablate, *_USE)}
 
 # Earlier names, which keep working.

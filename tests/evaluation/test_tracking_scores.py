@@ -5,9 +5,13 @@ import numpy as np
 import pytest
 
 from bbtrain.datasets.dataset import Dataset
+from bbtrain.evaluation.detection import score_detections
 from bbtrain.evaluation.tracking import score_tracking
 from bbtrain.filters.registry import build_estimator
+from bbtrain.formats.own_tables import Boxes, write_cuboids
 from bbtrain.inference.engine import torch_engine
+from bbtrain.runtime.geometry.cuboid import bounding_boxes
+from bbtrain.runtime.io.records import RecordWriter
 from bbtrain.runtime.tracking import occlusion
 from bbtrain.runtime.tracking.tracker import Tracker, TrackerSettings
 from support.markers import dot_detector, write_footage
@@ -80,3 +84,25 @@ def test_missed_frames_count_as_errors_of_one_and_a_new_track_as_a_switch(tmp_pa
     assert (summary["missed_share"], summary["identity_switches"]) == (3 / 16, 1)
     half = summary["estimators"]["fixed_size"]["half"]
     assert half["nide"] == pytest.approx((3 + 13 * 0.5) / 16, abs=0.02) and half["nide_after_5_s"] is None
+
+
+def test_labels_with_a_position_and_a_loose_box_score_as_their_cuboids_do(tmp_path):
+    sequence = flight(tmp_path, 6)
+    (tracked,), labels = (
+        score_tracking(engine("fixed_size"), [sequence]).summary()["estimators"].values(),
+        sequence.labels,
+    )
+    loose = bounding_boxes(labels.corners) + np.array([-90, -50, 60, 80])
+    with RecordWriter(sequence.folder / "boxes.csv", Boxes) as table:
+        table.write(Boxes.of(loose, image=labels.image, classes=labels.classes, track=labels.track))
+    labels.corners[:], labels.quaternion[:] = np.nan, np.nan
+    write_cuboids(sequence.folder / "labels.csv", labels)
+    placed = Dataset.open(tmp_path / "dataset").sequence("flight")
+
+    assert score_tracking(engine("fixed_size"), [placed]).summary()["estimators"] == {"fixed_size": tracked}
+    assert tracked["twice"]["size_error"] == pytest.approx(1, abs=0.02)
+    assert tracked["twice"]["position_rmse_m"] == pytest.approx(
+        np.linalg.norm(labels.position, axis=1).mean(), rel=0.05
+    )
+    figures = score_detections(engine("fixed_size"), [(placed, 0)]).summary()
+    assert (figures["objects"], figures["recall"]) == (1, 1) and figures["normalised_depth_error"] < 0.02

@@ -16,8 +16,10 @@ from bbtrain.detectors.model import Model
 from bbtrain.evaluation.tracking import score_tracking
 from bbtrain.exporting.bundle import export_bundle
 from bbtrain.filters.registry import build_estimator
+from bbtrain.formats.calibrations import write_camera_info
 from bbtrain.formats.own_tables import read_cuboids, read_tracks
 from bbtrain.inference.engine import torch_engine
+from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.tracking.bundle import load_bundle
 from bbtrain.runtime.tracking.tracker import Tracker
 from support.browser import check_page
@@ -61,6 +63,17 @@ def script(bundle, **keys):
         bundle,
         *(f"{key}={value}" for key, value in keys.items()),
     ]
+
+
+def test_the_script_takes_a_field_of_view_for_its_calibration(bundle, footage, cli, tmp_path):
+    write_camera_info(tmp_path / "ideal.yaml", Camera(400, 300, 200 * 3**0.5, 200 * 3**0.5, 199.5, 149.5))
+    subprocess.run(script(bundle, **footage | {"camera": "null"}, fov=60, out=tmp_path / "a"), check=True)
+    assert (
+        cli("track", model=bundle, **footage | {"camera": tmp_path / "ideal.yaml"}, out=tmp_path / "b").code
+        == 0
+    )
+    depths = [read_tracks(tmp_path / name / "tracks.csv").depth for name in "ab"]
+    assert len(depths[0]) == FRAMES and depths[0] == pytest.approx(depths[1])
 
 
 def test_the_script_needs_four_packages_and_tracks_as_the_command_does(bundle, footage, cli, tmp_path):

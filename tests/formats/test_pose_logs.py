@@ -192,7 +192,7 @@ def test_tables_of_several_bodies(tmp_path, kind):
         ("NO_OF_FRAMES\t6\nDATA_INCLUDED\t3D\n1\t2\t3\n", "6D data"),
         ("x,y,z,qx,qy,qz,qw\n" + lines(POSE), "no column holds the time"),
         ("t,x,y,z,qx,qy,qz,qw\n", "no valid pose"),
-        ("t,x,y,z\n" + lines(TIMES, POSITIONS), "no pose log of a known kind"),
+        ("t,x,y,z,qx\n" + lines(TIMES, POSITIONS, TIMES), "no pose log of a known kind"),
     ],
     ids=lambda value: value[:20],
 )

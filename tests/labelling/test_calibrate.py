@@ -84,7 +84,7 @@ def test_a_y_up_log_gives_a_mount_in_z_up_axes(tmp_path, cli):
         out=tmp_path / "out",
     )
     assert done.code == 0, done.err
-    pose, offset = read_mount(tmp_path / "out/calibration.yaml")
+    pose, offset, _ = read_mount(tmp_path / "out/calibration.yaml")
     assert np.less(miss(pose, X), [3, 0.15]).all() and offset == pytest.approx(0.083, abs=0.002)
     assert "outliers" in check_page(tmp_path / "out/report.html")
 
@@ -96,7 +96,7 @@ def test_board_images_give_the_mount(tmp_path, cli, squares, charuco, fixed):
     take = BoardTake(squares, charuco, fixed)
     done = cli("calibrate", **take.write(tmp_path), out=tmp_path / "out")
     assert done.code == 0, done.err
-    pose, offset = read_mount(tmp_path / "out/calibration.yaml")
+    pose, offset, _ = read_mount(tmp_path / "out/calibration.yaml")
     assert np.less(miss(pose, take.truth), [4, 0.3]).all() and offset == pytest.approx(take.offset, abs=0.004)
 
 

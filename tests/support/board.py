@@ -25,13 +25,15 @@ class BoardTake:
     fps: float = 3.0
     offset: float = 1.234
     seed: int = 0
+    camera: Camera = CAMERA
+    reach: float = 0.08
 
     @property
     def truth(self):
         return IN_ROOM if self.fixed else ON_BODY
 
     def camera_from_board(self, log_times):
-        return wander(self.seed, (0, 0, 0.65), 0.08, np.array([0.5, 0.5, 1.3]))(log_times)
+        return wander(self.seed, (0, 0, 0.65), self.reach, np.array([0.5, 0.5, 1.3]))(log_times)
 
     def print_out(self):
         columns, rows = self.squares
@@ -49,9 +51,9 @@ class BoardTake:
         """Write the files, and return the keys of `bbtrain calibrate`."""
         (folder / "frames").mkdir(parents=True)
         picture, rng = self.print_out(), np.random.default_rng(self.seed)
-        rays = CAMERA.unproject(np.stack(np.meshgrid(np.arange(640.0), np.arange(480.0)), axis=-1)).astype(
-            np.float32
-        )
+        rays = self.camera.unproject(
+            np.stack(np.meshgrid(np.arange(640.0), np.arange(480.0)), axis=-1)
+        ).astype(np.float32)
         noise = rng.integers(0, 8, (480, 640), np.uint8)
         for index, pose in enumerate(
             invert(self.camera_from_board(np.arange(self.frames) / self.fps + self.offset))
@@ -67,7 +69,7 @@ class BoardTake:
         write_log(
             folder / "body.txt", times, IN_ROOM @ (seen if self.fixed else invert(seen)) @ invert(ON_BODY)
         )
-        write_camera_info(folder / "camera.yaml", CAMERA)
+        write_camera_info(folder / "camera.yaml", self.camera)
         return {
             "poses": folder / "body.txt",
             "source": folder / "frames",

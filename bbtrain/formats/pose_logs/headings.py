@@ -27,7 +27,7 @@ _ROTATIONS = {"quaternion": tuple("xyzw"), "numbered": tuple("1230"), "euler": (
 class PoseColumns(NamedTuple):
     prefix: str  # What the names of this body's columns start with.
     position: list[int]
-    rotation: list[int]  # x y z w, or yaw pitch roll
+    rotation: list[int]  # x y z w, or yaw pitch roll; empty in a log of positions alone
     kind: str  # quaternion, numbered (q0 to q3) or euler
 
 
@@ -52,4 +52,9 @@ def find_poses(headings: list[str]) -> list[PoseColumns]:
         if kinds and set("xyz") <= set(group["position"]):
             rotation = [group[kinds[0]][axis] for axis in _ROTATIONS[kinds[0]]]
             found.append(PoseColumns(prefix, [group["position"][axis] for axis in "xyz"], rotation, kinds[0]))
+    if not found and not any(group[kind] for group in groups.values() for kind in _ROTATIONS):
+        placed = {
+            prefix: group["position"] for prefix, group in groups.items() if len(group["position"]) == 3
+        }
+        return [PoseColumns(prefix, [own[axis] for axis in "xyz"], [], "") for prefix, own in placed.items()]
     return found

@@ -38,13 +38,18 @@ def _header(table: Table) -> Row | None:
     rows = (
         Row(row.line, table.headings(row)) for row in table.head if sum(map(is_number, row.cells[:20])) < 3
     )
-    named = [row for row in rows if find_poses(row.cells)]
+    poses = [(row, found[0]) for row in rows if (found := find_poses(row.cells))]
+    named = [row for row, pose in poses if pose.rotation] or [row for row, _ in poses]
     first = table.first_below(named[0]) if named else None
     return next((row for row in reversed(named) if first is None or row.line < first.line), None)
 
 
 def recognises(table: Table) -> bool:
     return _header(table) is not None
+
+
+def has_attitude(table: Table) -> bool:
+    return (header := _header(table)) is not None and bool(find_poses(header.cells)[0].rotation)
 
 
 def dialect(table: Table) -> str:
@@ -103,7 +108,11 @@ class _Log:
                 )
             for name in names.tolist():
                 rows = owners == name
-                part = tracked(times[rows], positions[rows], quaternions[rows], angles[rows])
+                if pose.rotation and not np.isnan(angles).all():
+                    part = tracked(times[rows], positions[rows], quaternions[rows], angles[rows])
+                else:
+                    rows &= positions.any(axis=1)
+                    part = Trajectory.from_positions(times[rows], positions[rows])
                 parts.setdefault(name or own_name, []).append(part)
         if self.dialect == "rostopic" and len(parts) == 1 and "transforms" not in self.poses[0].prefix:
             parts = {UNNAMED: parts.popitem()[1]}  # It stands for a topic, which the file does not name.
@@ -158,7 +167,8 @@ class _Log:
     def _samples(self, pose: PoseColumns) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         scales = [unit_factor(METRES, self.units[column] or "m", self.table) for column in pose.position]
         positions = np.column_stack([self.numbers[column] for column in pose.position]) * scales
-        quaternions = angles = np.column_stack([self.numbers[column] for column in pose.rotation])
+        rotation = [self.numbers[column] for column in pose.rotation] or [np.zeros((len(positions), 4))]
+        quaternions = angles = np.column_stack(rotation)
         if pose.kind == "numbered":
             log.warning(
                 "%s: q0 is taken as the quaternion's w; name the columns qx qy qz qw to be sure",

@@ -6,6 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from bbtrain.formats.bags import is_bag, open_bag
+from bbtrain.formats.flight_logs import text_logs
+from bbtrain.formats.flight_logs.geodetic import FlightLog
+from bbtrain.formats.flight_logs.reader import flight_log_reader
 from bbtrain.formats.pose_logs import bag, motive, named_columns, qualisys, ros_echo, vicon
 from bbtrain.formats.pose_logs.samples import UNNAMED, Bodies
 from bbtrain.formats.table import open_table
@@ -13,7 +16,7 @@ from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.trajectory import Trajectory
 from bbtrain.runtime.io.cells import folded
 from bbtrain.runtime.io.table import Table
-from bbtrain.runtime.io.tum import COLUMNS, is_tum, tum_trajectory
+from bbtrain.runtime.io.tum import COLUMNS, NO_ATTITUDE, is_tum, says_no_attitude, tum_trajectory
 
 _EXPORTS = {"motive": motive, "vicon": vicon, "qualisys": qualisys, "ros2_echo": ros_echo}
 
@@ -26,13 +29,18 @@ def _read_table(table: Table) -> tuple[str, Bodies]:
     for name, export in _EXPORTS.items():
         if export.recognises(table):
             return name, export.read(table)
-    if named_columns.recognises(table):
+    if header := text_logs.rtklib_header(table):
+        return "rtklib", text_logs.read_rtklib(table, header)
+    if (header := text_logs.geodetic_header(table)) and not named_columns.has_attitude(table):
+        return "geodetic_table", text_logs.read_geodetic_table(table, header)
+    if named_columns.recognises(table) and not says_no_attitude(table):
         return named_columns.dialect(table), named_columns.read(table)
     if is_tum(table):
         return "tum", {UNNAMED: tum_trajectory(table)}
     raise InputError(
-        f"{table.path} is no pose log of a known kind (Motive, Vicon, Qualisys, ROS, TUM, EuRoC, AirSim): "
-        "give it a header that names the columns t, x, y, z, qx, qy, qz and qw"
+        f"{table.path} is no pose log of a known kind (Motive, Vicon, Qualisys, ROS, TUM, EuRoC, AirSim, "
+        "PX4, ArduPilot, DJI, Airdata, GPX, RTKLIB): give it a header that "
+        "names the columns t, x, y, z, qx, qy, qz and qw"
     )
 
 
@@ -41,6 +49,8 @@ def read_format_and_bodies(path: Path, wanted: str | None = None) -> tuple[str, 
     if is_bag(path):
         with open_bag(path) as opened:
             name, bodies = "bag", bag.read(opened, wanted)
+    elif flight := flight_log_reader(path):
+        name, bodies = flight[0], flight[1](path)
     else:
         name, bodies = _read_table(open_table(path))
     if not (bodies := with_samples(bodies)):
@@ -57,6 +67,8 @@ def choose_body(bodies: Mapping[str, Trajectory], body: str | None, source: obje
     """The body of that name, give or take case and a leading slash; or, without a name, the only one."""
     if body is not None and body in bodies:
         return bodies[body]
+    if body is None and isinstance(bodies.get(UNNAMED), FlightLog):  # The vehicle, and not its gimbal.
+        return bodies[UNNAMED]
     alike = [name for name in bodies if body is None or folded(name).strip("/") == folded(body).strip("/")]
     if len(alike) != 1:
         problem = "has several bodies" if body is None else f"has no tracked body {body!r}"
@@ -75,4 +87,5 @@ def read_tum(path: Path) -> Trajectory:
 
 def write_tum(path: Path, trajectory: Trajectory) -> None:
     rows = np.column_stack([trajectory.times, trajectory.positions, trajectory.quaternions])
-    np.savetxt(path, rows, fmt="%.9f", header=" ".join(COLUMNS))
+    notes = [] if trajectory.has_attitude else [NO_ATTITUDE]
+    np.savetxt(path, rows, fmt="%.9f", header="\n".join([*notes, " ".join(COLUMNS)]))

@@ -56,6 +56,12 @@ class Camera:
             raise InputError("the calibration names no image size; add image_width and image_height to it")
         return self.width, self.height
 
+    @property
+    def fov(self) -> float:
+        """Degrees from the left edge to the right."""
+        left, right = self.unproject(np.array([[-0.5, self.cy], [self.size[0] - 0.5, self.cy]]))
+        return float(np.degrees(np.arccos(left[2]) + np.arccos(right[2])))
+
     def resized(self, width: int, height: int) -> "Camera":
         """The camera of the same picture at another size. One without a size just takes this one."""
         across, down = width / (self.width or width), height / (self.height or height)
@@ -158,3 +164,19 @@ class Camera:
         with np.errstate(all="ignore"):
             folds = ~(np.diff(radius * self._radial_factor(radius**2)) > 0)
         return float(angles[max(folds.argmax() - 1, 1)] if folds.any() else angles[-1])
+
+
+class FieldOfView(Camera):
+    """An ideal lens that awaits its frames' size. Until it is `resized`, its focal length is in widths."""
+
+    @classmethod
+    def of(cls, degrees: float) -> "FieldOfView":
+        if not 0.1 <= degrees <= 170:
+            raise InputError(
+                f"fov is {degrees:g}; give the degrees from the left edge to the right, 0.1 to 170"
+            )
+        focal = 0.5 / float(np.tan(np.radians(degrees) / 2))
+        return cls(None, None, focal, focal, 0.0, 0.0)
+
+    def resized(self, width: int, height: int) -> Camera:
+        return Camera(width, height, self.fx * width, self.fx * width, (width - 1) / 2, (height - 1) / 2)

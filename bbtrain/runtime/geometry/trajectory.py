@@ -1,12 +1,16 @@
 """A body's poses over time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .rigid import pose_from, quaternion_of
+
+if TYPE_CHECKING:
+    from typing import Self
 
 # A time this near a sample has that sample's pose even at the edge of a gap, since files round their times.
 TIME_TOLERANCE = 1e-3
@@ -19,9 +23,10 @@ class Trajectory:
     times: np.ndarray  # [N] seconds, sorted; repeats are kept
     positions: np.ndarray  # [N, 3] metres
     quaternions: np.ndarray  # [N, 4] of unit length
+    has_attitude: bool = True  # If not, every quaternion is the identity.
 
     @classmethod
-    def from_samples(cls, times: ArrayLike, positions: ArrayLike, quaternions: ArrayLike) -> "Trajectory":
+    def from_samples(cls, times: ArrayLike, positions: ArrayLike, quaternions: ArrayLike) -> "Self":
         """Sort by time, and leave out samples that are not finite or whose quaternion is no rotation."""
         times, positions, quaternions = (np.asarray(a, dtype=float) for a in (times, positions, quaternions))
         with np.errstate(over="ignore"):
@@ -31,6 +36,11 @@ class Trajectory:
         )
         valid = valid[np.argsort(times[valid], kind="stable")]
         return cls(times[valid], positions[valid], quaternions[valid] / lengths[valid, None])
+
+    @classmethod
+    def from_positions(cls, times: np.ndarray, positions: np.ndarray) -> "Self":
+        level = np.tile([0.0, 0, 0, 1], (len(times), 1))
+        return replace(cls.from_samples(times, positions, level), has_attitude=False)
 
     @classmethod
     def from_poses(cls, times: ArrayLike, poses: np.ndarray) -> "Trajectory":
@@ -44,8 +54,13 @@ class Trajectory:
     def __len__(self) -> int:
         return len(self.times)
 
-    def __getitem__(self, samples: np.ndarray | slice) -> "Trajectory":
-        return Trajectory(self.times[samples], self.positions[samples], self.quaternions[samples])
+    def __getitem__(self, samples: np.ndarray | slice) -> "Self":
+        times, positions, quaternions = (
+            self.times[samples],
+            self.positions[samples],
+            self.quaternions[samples],
+        )
+        return replace(self, times=times, positions=positions, quaternions=quaternions)
 
     @property
     def poses(self) -> np.ndarray:

@@ -1,13 +1,14 @@
 """ROS camera_info: as camera_calibration saves it, or as `rostopic echo` prints the message."""
 
 import logging
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from ..errors import InputError
-from ..geometry.camera import MOST_COEFFICIENTS, Camera
+from ..geometry.camera import MOST_COEFFICIENTS, Camera, FieldOfView
 from .cells import bare
 from .yaml_file import numbers_in, read_utf8_yaml
 
@@ -91,3 +92,12 @@ def camera_from_info(info: dict[Any, Any], source: object) -> Camera:
 
 def read_camera_info(path: Path) -> Camera:
     return camera_from_info(read_utf8_yaml(path), path)
+
+
+def chosen_camera(path: str | None, fov: float | None, read: Callable[[Path], Camera]) -> Camera:
+    """From the keys camera= and fov=."""
+    if path is not None and fov is None:
+        return read(Path(path))
+    if path is None and fov is not None:
+        return FieldOfView.of(fov)
+    raise InputError("Give either camera=, a calibration, or fov=, the horizontal field of view in degrees.")

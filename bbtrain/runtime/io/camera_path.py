@@ -25,6 +25,7 @@ class Mount(NamedTuple):
 
     pose: np.ndarray
     clock_offset: float | None
+    origin: tuple[float, float, float] | None = None  # The world's latitude, longitude and height.
 
 
 def pose_from_mapping(mapping: Any, source: object) -> np.ndarray:
@@ -44,11 +45,16 @@ def pose_from_mapping(mapping: Any, source: object) -> np.ndarray:
 
 def mount_from(mapping: dict[Any, Any], path: Path) -> Mount:
     data = {str(key).lower(): value for key, value in mapping.items()}
-    offset = data.pop("clock_offset", None)
+    offset, origin = data.pop("clock_offset", None), data.pop("origin", None)
     if not {"pose", "position", "quaternion_xyzw"} & set(data):
         raise InputError(f"{path} has no pose: give the calibration.yaml that `bbtrain calibrate` wrote")
     pose = pose_from_mapping(data.get("pose", data), path)
-    return Mount(pose, None if offset is None else float(numbers_in(offset, f"{path}: clock_offset", 1)[0]))
+    if origin is not None:
+        origin = tuple(numbers_in(origin, f"{path}: origin", 3).tolist())
+        if abs(origin[0]) > 90:
+            raise InputError(f"{path}: origin must be [latitude, longitude, height], in degrees and metres")
+    offset = None if offset is None else float(numbers_in(offset, f"{path}: clock_offset", 1)[0])
+    return Mount(pose, offset, origin)
 
 
 def camera_path(
@@ -63,7 +69,7 @@ def camera_path(
     """
     # A camera's axes are OpenCV's whatever the world's are, so without a mount only the world is turned.
     turned_from_logged = z_up_from(up)
-    body_from_camera, calibrated_offset = mount or (turned_from_logged, None)
+    body_from_camera, calibrated_offset, _ = mount or Mount(turned_from_logged, None)
     if trajectory is None:
         if not mount:
             log.warning(
@@ -72,6 +78,12 @@ def camera_path(
             )
         still = body_from_camera if mount else LEVEL_ALONG_X
         return lambda times: np.broadcast_to(still, (*np.shape(times), 4, 4)).copy()
+    if not trajectory.has_attitude:
+        if not mount:
+            raise InputError(
+                "poses= has no attitude: give mount=, the direction that the camera keeps in the world"
+            )
+        log.warning("poses= has no attitude, so the camera is taken to keep the direction of mount=.")
     offset = calibrated_offset or 0.0
     if clock_offset is not None:
         offset = float(numbers_in(clock_offset, "clock_offset", 1)[0])

@@ -9,7 +9,7 @@ from .cells import folded
 
 PER_SECOND = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
-    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e3),
+    **dict.fromkeys(("ms", "msec", "millis", "millisecond", "milliseconds"), 1e3),
     **dict.fromkeys(("us", "μs", "usec", "micros", "microseconds"), 1e6),
     **dict.fromkeys(("ns", "nsec", "nanos", "nanosec", "nanoseconds"), 1e9),
 }

@@ -1,0 +1,1 @@
+"""Outdoor logs of autopilots, cameras and satellite receivers, in east, north and up."""
