@@ -29,6 +29,7 @@ _SEED_TRACKS, _PEAKS, _BLOCKS = 3, 4, 8
 _REACH = np.array([1e4] * 6 + [2.0, 0.7])  # Of one refinement, in the order of `_Guess.moved`.
 _OUTLIER = 4.0  # Times the median residual.
 _LEAST_BREADTH = 0.05  # Of the flight across its line, as a share of that along it.
+_RIVAL = 0.7  # Of the best contrast. Another offset that reaches it makes the answer ambiguous.
 _WORST_MISFIT = 0.2  # Of the residuals, as a share of the flight's extent in the picture.
 _WORST_DEVIATION = np.array([0.1, np.radians(3.0), 0.2, 0.1])  # In the order of `Resection.deviation`.
 _REMEDY = "fly across the picture, towards the camera and upwards, with sharp turns"
@@ -214,21 +215,17 @@ def resect(
         raise InputError(
             "the drone does not move in the log at the detections' times: check the log and clock_offset="
         )
-    fits = [problem.nearest(guess) for guess in guesses]
-    best = int(
-        np.argmax([_contrast(camera.unproject(problem.pixels[rows]), errors) for rows, errors in fits])
-    )
-    scale = _OUTLIER * _low(fits[best][1])
-    support = np.array([np.sum(1 / (1 + (errors / scale) ** 2)) for _, errors in fits])
-    result = _finished(problem, guesses[best])
+    fits = map(problem.nearest, guesses)
+    contrasts = np.array([_contrast(camera.unproject(problem.pixels[rows]), errors) for rows, errors in fits])
+    result = _finished(problem, guesses[contrasts.argmax()])
     _refuse_straight(result.points)
     rays = result.camera.unproject(result.pixels)
     if np.radians(result.residual[1]) > _WORST_MISFIT * np.linalg.norm(rays.std(axis=0)):
         raise InputError(
             "no clock offset makes the log match the detections: check that both are of one flight"
         )
-    for rival, share in zip(guesses, support / support[best], strict=True):
-        if share > 0.9 and abs(rival.clock_offset - result.clock_offset) > 1:
+    for rival, share in zip(guesses, contrasts / contrasts.max(), strict=True):
+        if share > _RIVAL and abs(rival.clock_offset - result.clock_offset) > 1:
             raise InputError(
                 f"the offsets {result.clock_offset:.2f} s and {rival.clock_offset:.2f} s fit about equally "
                 "well, so the flight repeats itself or is another: give clock_offset=, or fly less regularly"

@@ -1,6 +1,7 @@
 """The binary logs of PX4 (ULog) and ArduPilot (DataFlash). Times are UTC if the receiver gave it."""
 
 import io
+import os
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
@@ -84,6 +85,7 @@ def read_ulog(path: Path) -> Bodies:
 def read_dataflash(path: Path) -> Bodies:
     from pymavlink.DFReader import DFReader_binary
 
+    os.environ.setdefault("PYMAVLINK_FAST_INDEX", "0")  # Its C indexer prints a line for each damaged byte.
     rows: dict[str, list[list[float]]] = defaultdict(list)
     progress = tqdm(desc=path.name, unit=" messages", leave=False, delay=2, disable=None)
     with progress, _parsing(path):

@@ -1,6 +1,7 @@
 """The subtitles that a DJI drone saves beside its video. Times are the video's own."""
 
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -38,7 +39,7 @@ def _without_holds(times: np.ndarray, fixes: np.ndarray) -> np.ndarray:
 
 
 def read_subtitles(path: Path) -> Bodies:
-    parts = CUE.split(read_text(path, MAX_CHARACTERS).lower())
+    parts = CUE.split(unicodedata.normalize("NFKC", read_text(path, MAX_CHARACTERS)).lower())
     times = np.array([parts[k::5] for k in range(1, 5)], float).T @ [3600, 60, 1, 0.001]
     cues = list(map(_values, parts[5::5]))
 
