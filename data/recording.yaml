@@ -11,6 +11,7 @@ camera:
   calibration: camera.yaml      # ROS camera_info, Kalibr, OpenCV or EuRoC
   # fov: 70                     # in its place: the horizontal field of view, in degrees
   # index: 0                    # which camera, if the calibration holds several
+  # rectified: true             # the frames are, so camera_info's P applies; a topic such as image_rect says so itself
   body: cam_rig                 # the tracked body that carries it; leave out for a fixed camera
   # body_from_camera, or world_from_camera if fixed. The camera's x is right, y down and z forward.
   # Better, name what `bbtrain calibrate` wrote:  pose: mount/calibration.yaml

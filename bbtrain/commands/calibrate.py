@@ -143,7 +143,7 @@ def _recording(config: Calibrate, name: str, error: float) -> dict[str, Any]:
         frames={"bag": frames, "topic": config.topic} if config.topic else frames,
         timestamps=named(config.timestamps),
         fps=config.fps,
-        camera={"calibration": CAMERA, "pose": MOUNT},
+        camera=given(calibration=CAMERA, rectified=config.rectified, pose=MOUNT),
         mocap={"up": config.up},
         targets=[{"class": name, **target}],
     )

@@ -1,6 +1,7 @@
 """The keys that say what the camera is (camera, fov, resolution) and where (poses, body, up, mount)."""
 
 import logging
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,11 @@ log = logging.getLogger(__name__)
 
 
 def camera_from(config: Lens) -> Camera:
-    return chosen_camera(config.camera, config.fov, read_camera)
+    source, topic = getattr(config, "source", None), getattr(config, "topic", None)
+    read = partial(
+        read_camera, rectified=config.rectified, frames=Path(source) if source else None, topic=topic
+    )
+    return chosen_camera(config.camera, config.fov, read)
 
 
 def camera_of_table(config: TableLens, detections: Cuboids) -> Camera:

@@ -61,7 +61,10 @@ def run(config: Detect) -> None:
         [out / TABLE],
         "estimate" if frames.timed and count and lengths else None,
         detections=out / TABLE,
-        **{key: getattr(config, key) for key in ("camera", "fov", "poses", "body", "clock_offset", "mount")},
+        **{
+            key: getattr(config, key)
+            for key in ("camera", "fov", "rectified", "poses", "body", "clock_offset", "mount")
+        },
         up=None if config.up == "z" else config.up,
         motion=motions.pop() if len(motions) == 1 else "generic",
         size="{" + ",".join(f"{name}:{length}" for name, length in lengths.items()) + "}",
@@ -73,7 +76,7 @@ def _announce_export(out: Path, config: Detect, classes: Sequence[ObjectClass]) 
     """COCO has no place for a class's symmetry and motion, so the next command carries them."""
     announce([out / name for name in (TABLE, IMAGES, ANNOTATIONS, LABELS)])
     keys: dict[str, object] = {"format": "coco", "source": "CORRECTED.json", "images": out / IMAGES}
-    keys |= {"camera": config.camera, "fov": config.fov}
+    keys |= {"camera": config.camera, "fov": config.fov, "rectified": config.rectified}
     for key in ("symmetry", "motion"):
         keys[key] = "{" + ",".join(f"{kind.name}:{getattr(kind, key)}" for kind in classes) + "}"
     print(f"Correct them in CVAT, then: {command_line('import', keys | {'out': f'{out}_corrected'})}")

@@ -1,6 +1,5 @@
 """The `bbtrain` command. Slow imports wait until a verb runs, so that help and typos answer at once."""
 
-import errno
 import logging
 import os
 import signal
@@ -10,11 +9,10 @@ from contextlib import contextmanager
 
 from bbtrain.commands.help import overview, verb_help
 from bbtrain.commands.request import Request, parse_request
-from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.errors import DISK_FULL, InputError, system_problem
 
 _INTERRUPTED = 128 + signal.SIGINT
 _BROKEN_PIPE = 141
-_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def main() -> None:
@@ -82,11 +80,9 @@ def _lack_of_resources(error: BaseException) -> str | None:
     if isinstance(error, ImportError) and "libGL" in str(error):
         return "OpenCV needs libGL. On Debian or Ubuntu: sudo apt-get install libgl1 libglib2.0-0"
     if isinstance(error, OSError):
-        line = f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror or error}."
-        full = error.errno in _DISK_FULL
-        return f"{line} Free some space, or choose another out=." if full else line
+        return system_problem(error)
     cause = error.__cause__ or error.__context__
-    if isinstance(cause, OSError) and cause.errno in _DISK_FULL:
+    if isinstance(cause, OSError) and cause.errno in DISK_FULL:
         return _lack_of_resources(cause)
     return None
 

@@ -1,6 +1,7 @@
 """A dataset on disk. Sequences are read on first use and held as arrays, which worker processes share."""
 
 import hashlib
+import logging
 import unicodedata
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,6 +26,8 @@ from bbtrain.runtime.io.yaml_file import check_version, numbers_in
 
 VERSION = 1
 INDEX = "dataset.yaml"
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(eq=False)
@@ -57,9 +60,10 @@ def stays_inside(name: str) -> bool:
 class Sequence:
     """Frames from one camera, in the order of frames.csv."""
 
-    def __init__(self, folder: Path, name: str, class_names: tuple[str, ...]) -> None:
+    def __init__(self, folder: Path, name: str, class_names: tuple[str, ...], rows: Any = None) -> None:
         self.folder, self.name = folder, name
         self._class_names = class_names
+        self._written_rows = rows if isinstance(rows, dict) else {}  # By table.
 
     def __len__(self) -> int:
         return len(self.images)
@@ -182,13 +186,23 @@ class Sequence:
             raise InputError(
                 f"{path}: the image {name} is not in frames.csv: add it there, or remove its rows"
             ) from None
+        written, bare = self._written_rows.get(path.name), len(self) - 1 - frames.max(initial=-1)
+        if isinstance(written, int) and len(rows) < written and bare:
+            log.warning(
+                "%s has %d of its %d rows and may be cut short, so the last %d frames count as showing no "
+                "object: restore it, or correct `rows` in %s",
+                *(path, len(rows), written, bare, INDEX),
+            )
         order = np.argsort(frames, kind="stable")
         return rows[order], frames[order]
 
 
 class Dataset:
-    def __init__(self, root: Path, classes: dict[str, ObjectClass], splits: dict[str, list[str]]) -> None:
+    def __init__(
+        self, root: Path, classes: dict[str, ObjectClass], splits: dict[str, list[str]], rows: Any = None
+    ) -> None:
         self.root, self.classes, self.splits = root, classes, splits
+        self._rows = rows if isinstance(rows, dict) else {}  # By sequence.
         self._sequences: dict[str, Sequence] = {}
 
     @classmethod
@@ -201,7 +215,8 @@ class Dataset:
             raise InputError(f"{path} {problem}: give a dataset made by `bbtrain label` or `bbtrain import`")
         data = read_yaml(index)
         check_version(data, VERSION, index)
-        return cls(index.parent, _classes(data.get("classes"), index), _splits(data.get("splits"), index))
+        classes, splits = _classes(data.get("classes"), index), _splits(data.get("splits"), index)
+        return cls(index.parent, classes, splits, data.get("rows"))
 
     @property
     def sequence_names(self) -> list[str]:
@@ -211,7 +226,9 @@ class Dataset:
         if name not in self._sequences:
             if not stays_inside(name) or not (self.root / name).is_dir():
                 raise InputError(f"{self.root} has no sequence folder {name}: restore it, or correct {INDEX}")
-            self._sequences[name] = Sequence(self.root / name, name, tuple(self.classes))
+            self._sequences[name] = Sequence(
+                self.root / name, name, tuple(self.classes), self._rows.get(name)
+            )
         return self._sequences[name]
 
     def split(self, name: str) -> list[Sequence]:

@@ -1,6 +1,7 @@
 """Writes a dataset frame by frame."""
 
 import shutil
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -27,6 +28,7 @@ class SequenceWriter:
     def __init__(self, folder: Path, files: ExitStack) -> None:
         self.folder = folder
         self.frame_count = 0
+        self.rows: Counter[str] = Counter()  # By table.
         self._files = files
         self._tables: dict[str, RecordWriter] = {}
         self._write("frames.csv", FrameRows.empty())
@@ -63,6 +65,7 @@ class SequenceWriter:
             writer = RecordWriter(self.folder / table, type(rows), without=("sigma",))
             self._tables[table] = self._files.enter_context(writer)
         self._tables[table].write(rows)
+        self.rows[table] += len(rows)
 
     def _store(self, name: str, image: np.ndarray | Path | bytes) -> None:
         path = self.folder / "images" / name
@@ -88,6 +91,7 @@ class DatasetWriter:
         self.folder = Path(folder)
         self.classes: dict[str, ObjectClass] = {}
         self.splits: dict[str, list[str]] = {}
+        self._rows: dict[str, dict[str, int]] = {}
 
     def add_class(self, object_class: ObjectClass) -> None:
         if self.classes.setdefault(object_class.name, object_class) != object_class:
@@ -108,6 +112,9 @@ class DatasetWriter:
             yield sequence
         if sequence.frame_count:
             self.splits.setdefault(split, []).append(name)
+            self._rows[name] = {
+                table: sequence.rows[table] for table in ("labels.csv", "boxes.csv") if sequence.rows[table]
+            }
         else:
             shutil.rmtree(folder)
 
@@ -116,4 +123,5 @@ class DatasetWriter:
             name: {"symmetry": kind.symmetry, "motion": kind.motion} for name, kind in self.classes.items()
         }
         self.folder.mkdir(parents=True, exist_ok=True)
-        write_yaml(self.folder / INDEX, {"version": VERSION, "classes": classes, "splits": self.splits})
+        index = {"version": VERSION, "classes": classes, "splits": self.splits, "rows": self._rows}
+        write_yaml(self.folder / INDEX, index)

@@ -11,7 +11,7 @@ import numpy as np
 from bbtrain.formats.bags import open_bag, stamp_of
 from bbtrain.formats.table import open_table
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.io.frames import Frame, FrameSource, Wanted, decode_image
+from bbtrain.runtime.io.frames import Frame, FrameSource, Wanted, decode_image, eight_bits
 
 IMAGE_TYPES = ("Image", "CompressedImage")
 # Channels, and the conversion to BGR. OpenCV names a Bayer pattern by its second row, and ROS by its first.
@@ -45,8 +45,8 @@ def _raw_image(message: Any, source: str) -> np.ndarray | None:
     if not 0 < row_bytes <= message.step or not 0 < message.height * message.step <= len(message.data):
         return None
     rows = message.data[: message.height * message.step].reshape(message.height, message.step)[:, :row_bytes]
-    high_bytes = rows[:, 0 if depth == 1 or message.is_bigendian else 1 :: depth]
-    image = np.array(high_bytes.reshape(message.height, message.width, channels))
+    values = np.array(rows).view(f"{'>' if message.is_bigendian else '<'}u{depth}")
+    image = eight_bits(values.reshape(message.height, message.width, channels))
     try:
         return image if conversion is None else cv2.cvtColor(image, conversion)
     except cv2.error:
@@ -66,7 +66,7 @@ def _compressed_image(message: Any, source: str) -> np.ndarray | None:
 
 
 class BagFrames(FrameSource):
-    """Times are the messages' header stamps."""
+    """Times are the messages' header stamps. One left at zero is found from the time of recording."""
 
     def __init__(self, path: Path, topic: str | None) -> None:
         with open_bag(path) as bag:
@@ -85,11 +85,14 @@ class BagFrames(FrameSource):
         return True
 
     def _read(self, wanted: Wanted) -> Iterator[Frame]:
+        ahead = 0.0  # Of the camera's clock, against the recorder's.
         with open_bag(self.path) as bag:
             for index, (_, recorded, message) in enumerate(bag.messages([self.topic])):
                 decode = _raw_image if hasattr(message, "encoding") else _compressed_image
                 image = decode(message, f"{self.path}, {self.topic}") if wanted(index) else None
-                yield Frame(index, f"{index:06d}.jpg", stamp_of(message) or recorded, image)
+                time = stamp_of(message) or recorded + ahead
+                ahead = time - recorded
+                yield Frame(index, f"{index:06d}.jpg", time, image)
 
 
 def open_bag_frames(

@@ -1,42 +1,54 @@
 """ROS 1 and ROS 2 bags, read with no ROS installed."""
 
 import logging
+import shutil
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
-from bbtrain.runtime.io.camera_info import checked_camera
+from bbtrain.runtime.io.camera_info import as_published, camera_from_info
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
 
 if TYPE_CHECKING:
     from rosbags.highlevel import AnyReader
     from rosbags.interfaces import Connection
 
 _SIGNATURES = {b"#ROSBAG V": ".bag", b"\x89MCAP": ".mcap", b"SQLite format 3": ".db3"}
+_ZSTD = b"\x28\xb5\x2f\xfd"
 
 log = logging.getLogger(__name__)
 
 
+def _is_packed(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(_ZSTD)) == _ZSTD
+
+
 def _true_suffix(path: Path) -> str | None:
     try:
-        with path.open("rb") as file:
+        with zstd.open(path) if _is_packed(path) else path.open("rb") as file:
             start = file.read(16)
-    except OSError:
+    except (OSError, EOFError, zstd.ZstdError):
         return None
     return next((suffix for signature, suffix in _SIGNATURES.items() if start.startswith(signature)), None)
 
 
 def _storage_files(folder: Path) -> list[Path]:
     suffixes = tuple(_SIGNATURES.values())
-    return sorted(
-        path for path in folder.iterdir() if path.name.lower().removesuffix(".zstd").endswith(suffixes)
-    )
+    files = {path for path in folder.iterdir() if path.name.lower().removesuffix(".zstd").endswith(suffixes)}
+    # A recorder that was killed while compressing leaves the whole file beside a part of it.
+    return sorted(path for path in files if path.with_suffix("") not in files)
 
 
 def is_bag(path: Path) -> bool:
@@ -77,7 +89,9 @@ class Bag:
             if connections := [connection for connection in reader.connections if connection.topic in topics]:
                 with _as_input_error(self.path):
                     for connection, nanoseconds, data in reader.messages(connections):
-                        message = reader.deserialize(data, connection.msgtype)
+                        # Only the metadata, which may be lost, says that each message is compressed.
+                        plain = zstd.decompress(data) if data[:4] == _ZSTD else data
+                        message = reader.deserialize(plain, connection.msgtype)
                         yield connection.topic, nanoseconds / 1e9, message
 
 
@@ -102,6 +116,16 @@ def _standard_types() -> Any:
     return get_typestore(Stores.ROS2_HUMBLE)
 
 
+def _stand_in(file: Path, name: Path) -> Path:
+    """A link to the file under this name, or an unpacked copy."""
+    if not _is_packed(file):
+        name.symlink_to(file.resolve())
+        return name
+    with zstd.open(file) as packed, name.open("wb") as unpacked:
+        shutil.copyfileobj(packed, unpacked)
+    return name
+
+
 @contextmanager
 def open_bag(path: Path) -> Iterator[Bag]:
     # rosbags takes a while to import, and most commands see no bag.
@@ -115,12 +139,10 @@ def open_bag(path: Path) -> Iterator[Bag]:
     with ExitStack() as stack:
         readers = []
         for file in files:
-            if file.is_file() and file.suffix != (suffix := _true_suffix(file) or file.suffix):
-                # rosbags goes by the suffix.
-                link = Path(stack.enter_context(TemporaryDirectory()), f"bag{suffix}")
-                link.symlink_to(file.resolve())
-                file = link
             with _as_input_error(path):
+                if file.is_file() and file.suffix != (suffix := _true_suffix(file) or file.suffix):
+                    # rosbags goes by the suffix.
+                    file = _stand_in(file, Path(stack.enter_context(TemporaryDirectory()), f"bag{suffix}"))
                 reader = AnyReader([file], default_typestore=_standard_types())
                 readers.append(stack.enter_context(reader))
         yield Bag(path, readers)
@@ -132,23 +154,24 @@ def stamp_of(message: Any) -> float:
     return stamp.sec + stamp.nanosec / 1e9 if stamp else 0.0
 
 
-def cameras_in(bag: Bag) -> dict[str, Camera]:
+def cameras_in(bag: Bag, rectified: bool = False) -> dict[str, Camera]:
     """The first calibration on each camera_info topic."""
     cameras = {}
     for topic in bag.topics("CameraInfo"):
         for _, _, info in bag.messages([topic]):
-            matrix, distortion = (info.K, info.D) if hasattr(info, "K") else (info.k, info.d)
+            fields = {
+                key: value.tolist() if hasattr(value, "tolist") else value
+                for key, value in asdict(info).items()
+            }
             try:
-                size, distortion = (info.width, info.height), np.array(distortion, dtype=float)
-                cameras[topic] = checked_camera(
-                    topic, size, np.array(matrix), info.distortion_model, distortion
-                )
+                camera = camera_from_info(fields, topic)
+                cameras[topic] = as_published(camera, fields, f"{bag.path}, {topic}", rectified)
             except InputError as problem:
                 log.warning("%s: %s", bag.path, problem)
             break
     return cameras
 
 
-def read_bag_cameras(path: Path) -> dict[str, Camera]:
+def read_bag_cameras(path: Path, rectified: bool = False) -> dict[str, Camera]:
     with open_bag(path) as bag:
-        return cameras_in(bag)
+        return cameras_in(bag, rectified)

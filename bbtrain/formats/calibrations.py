@@ -1,6 +1,7 @@
 """Camera calibrations of every supported kind, recognised by their content."""
 
 import logging
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,7 +14,7 @@ from bbtrain.formats.bags import is_bag, read_bag_cameras
 from bbtrain.formats.text_file import open_text, parse_json, parse_xml, read_text, read_yaml, write_yaml
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
-from bbtrain.runtime.io.camera_info import LENS_MODELS, checked_camera, matrix_values
+from bbtrain.runtime.io.camera_info import LENS_MODELS, as_published, checked_camera, matrix_values
 from bbtrain.runtime.io.camera_path import Mount, mount_from
 from bbtrain.runtime.io.cells import bare
 from bbtrain.runtime.io.yaml_file import MAX_CHARACTERS, MAX_DEPTH, numbers_in, parse_yaml
@@ -35,8 +36,9 @@ _MODEL = ("distortionmodel", "distmodel", "distortiontype", "modeltype", "camera
 _PINHOLES = ("pinhole", "perspective", "fisheye", "opencv")
 _SIDES = ("", "0", "1", "2", "3", "l", "r", "left", "right")  # As in M1 and D1, or left_K and left_D.
 _SINGLE_COEFFICIENTS = ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")
-_LARGEST_TANGENTIAL = 0.01  # Real lenses rarely have more.
-_KNOWN = "ROS camera_info, Kalibr, EuRoC or OpenCV FileStorage"
+# RealSense's image_rect_raw is rectified in the camera, and any calibration of it is of those frames.
+_RECTIFIED = re.compile(r"(?<![a-z])rect(ified)?(?![a-z]|_raw)", re.IGNORECASE)
+_KNOWN = "ROS camera_info, Kalibr, EuRoC, Gyroflow or OpenCV FileStorage"
 
 Fields = dict[str, Any]
 
@@ -55,22 +57,36 @@ def looks_like_calibration(path: Path) -> bool:
     return opening or len(keyed) > 0.2 * len(lines)
 
 
-def read_cameras(path: Path) -> list[Camera]:
+def read_cameras(path: Path, rectified: bool = False, topic: str | None = None) -> list[Camera]:
+    """Of a bag's cameras, only the one beside the image `topic`, if that can be told."""
     path = Path(path)
     if is_bag(path):
-        cameras = list(read_bag_cameras(path).values())
+        by_topic = read_bag_cameras(path, rectified)
+        shared = [len(os.path.commonpath([f"/{name}", f"/{topic or ''}"])) for name in by_topic]
+        cameras = [
+            camera for camera, length in zip(by_topic.values(), shared, strict=True) if length == max(shared)
+        ]
     else:
         try:
-            cameras = list(_cameras_in(_parse(path), {}, path, depth=0))
+            found = list(_cameras_in(_parse(path), {}, path, depth=0))
         except RecursionError:
             raise InputError(f"{path} is over the limit of {MAX_DEPTH} levels: check the name") from None
+        cameras = [as_published(camera, fields, path, rectified) for camera, fields in found]
     if not cameras:
         raise InputError(f"{path} holds no camera matrix: give a calibration as {_KNOWN}")
     return cameras
 
 
-def read_camera(path: Path, index: int | None = None) -> Camera:
-    cameras = read_cameras(path)
+def read_camera(
+    path: Path,
+    index: int | None = None,
+    rectified: bool | None = None,
+    frames: Path | None = None,
+    topic: str | None = None,
+) -> Camera:
+    """The camera of these frames. Unless `rectified` says, their topic's name tells whether they are."""
+    is_rectified = bool(_RECTIFIED.search(topic or "")) if rectified is None else rectified
+    cameras = read_cameras(path, is_rectified, topic if index is None else None)
     if index is None and len(cameras) > 1:
         log.warning(
             "%s holds %d cameras and the first is used; `bbtrain inspect out=` splits it", path, len(cameras)
@@ -78,6 +94,11 @@ def read_camera(path: Path, index: int | None = None) -> Camera:
     index = index or 0
     if not 0 <= index < len(cameras):
         raise InputError(f"{path} has no camera {index}: its cameras are 0 to {len(cameras) - 1}")
+    named_so = frames and not topic and _RECTIFIED.search(frames.name)
+    if rectified is None and named_so and any(cameras[index].distortion):
+        log.warning(
+            "%s may be rectified, but %s has distortion: set rectified to true or false", frames, path
+        )
     return cameras[index]
 
 
@@ -111,12 +132,12 @@ def write_camera_info(path: Path, camera: Camera) -> None:
 
 def _parse(path: Path) -> dict[Any, Any]:
     text = read_text(path, MAX_CHARACTERS)
-    content = re.sub(r"(?m)^```.*", "", text).strip()
+    content = re.sub(r"(?m)^(```|[ \t]*//).*", "", text).strip()
     if content.startswith("<"):
         return _parse_xml(content, path)
     if re.match(r'\{\s*"', content):
-        # OpenCV writes comments, and numbers such as `1.`
-        return parse_json(re.sub(r"(?m)^\s*//.*|(?<=\d)\.(?=[\s,\]])", "", content), path)
+        # OpenCV writes numbers such as `1.`
+        return parse_json(re.sub(r"(?<=\d)\.(?=[\s,\]])", "", content), path)
     if re.search(r"(?m)^\[image\]", content):
         return _parse_ost(content)
     # Older OpenCV writes `key:value`.
@@ -147,23 +168,43 @@ def _first(fields: Fields, names: tuple[str, ...], side: str = "") -> Any:
     return next((fields[key] for key in keys if fields.get(key) is not None), None)
 
 
-def _cameras_in(node: Any, outer: Fields, path: Path, depth: int) -> Iterator[Camera]:
-    """The cameras of this mapping, or else those nested in it, which may share its image size."""
+def _cameras_in(node: Any, outer: Fields, path: Path, depth: int) -> Iterator[tuple[Camera, Fields]]:
+    """The cameras of this mapping, or else those nested in it, which may share its image size.
+
+    Each comes with the fields that describe it.
+    """
     if isinstance(node, dict):
         # ORB-SLAM writes Camera.fx, and VINS puts fx under projection_parameters.
         fields = {bare(re.sub(r"^Camera1?\.", "", str(key))): value for key, value in node.items()}
+        if isinstance(fields.get("fisheyeparams"), dict):
+            fields = _gyroflow(fields, path)
         for group in ("projectionparameters", "distortionparameters", *_MATRIX, *_DISTORTION):
             if isinstance(inner := fields.get(group), dict) and {"fx", "mu", "k1", "k2"} & set(inner):
                 fields |= {bare(key): value for key, value in fields.pop(group).items()}
         shared = outer | {key: fields[key] for key in (*_WIDTH[:-2], *_HEIGHT[:-2], *_SIZE) if key in fields}
         found = [camera for side in _SIDES if (camera := _camera(shared | fields, side, path))]
-        yield from found
+        yield from ((camera, fields | {"distortionmodel": _model(fields)}) for camera in found)
         children = [] if found else list(node.values())
     else:
         children, shared = node if isinstance(node, list) else [], outer
     for child in children:
         if isinstance(child, dict | list) and depth < MAX_DEPTH:
             yield from _cameras_in(child, shared, path, depth + 1)
+
+
+def _gyroflow(profile: Fields, path: Path) -> Fields:
+    """A lens profile is a fisheye's unless it names another model."""
+    stretches = [profile.get(f"input{way}stretch") or 1 for way in ("horizontal", "vertical")]
+    if profile.get("digitallens") or (numbers_in(stretches, f"{path}: the stretch", 2) != 1).any():
+        raise InputError(
+            f"{path} is for stretched frames, as in SuperView: film and calibrate in a plain mode"
+        )
+    size = profile.get("calibdimension")
+    fields = {
+        bare(key): value
+        for key, value in (profile["fisheyeparams"] | (size if isinstance(size, dict) else {})).items()
+    }
+    return fields | {"distortionmodel": profile.get("distortionmodel") or "fisheye"}
 
 
 def _matrix(fields: Fields, side: str, path: Path) -> np.ndarray | None:
@@ -229,9 +270,4 @@ def _camera(fields: Fields, side: str, path: Path) -> Camera | None:
     elif size == (None, None) and (isinstance(both, list | dict) or len(str(both).split()) == 2):
         size = tuple(matrix_values(both, f"{path}: the image size", 2))
     model = _model(fields)
-    distortion = _distortion(fields, side, model, path)
-    if not model and len(distortion) == 4 and abs(distortion[2:]).max() > _LARGEST_TANGENTIAL:
-        log.warning(
-            "%s is read as k1 k2 p1 p2; if it is a fisheye, add `distortion_model: equidistant`", path
-        )
-    return checked_camera(path, size, matrix, model, distortion)
+    return checked_camera(path, size, matrix, model, _distortion(fields, side, model, path))

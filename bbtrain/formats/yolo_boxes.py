@@ -10,6 +10,7 @@ from bbtrain.runtime.io.cells import parse_number
 
 MAX_CHARACTERS = 4 << 20
 _CUBOID_VALUES = 5 + 8 * 3
+_SINGLE_SHOT_VALUES = 1 + 10 * 2
 
 
 def read_yolo_boxes(path: Path, keypoints: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -38,6 +39,10 @@ def _parse(cells: list[str]) -> tuple[float, np.ndarray]:
         raise ValueError(f"the class is {cells[0]}: start the row with a whole number, counted from 0")
     if len(values) == _CUBOID_VALUES and np.isin(values[7::3], (0, 1, 2)).all():
         raise ValueError("the row holds eight keypoints: give format=yolo_pose")
+    if len(values) == _SINGLE_SHOT_VALUES and np.allclose(
+        np.ptp(values[3:19].reshape(8, 2), 0), values[19:], 0.02
+    ):
+        raise ValueError("the row holds SingleShotPose's centre, corners and extent: give format=yolo_pose")
     # An odd value at the end is a confidence.
     points = values[1 : len(values) - (len(values) - 1) % 2].reshape(-1, 2)
     if (abs(points - 0.5) > 1).any():

@@ -150,7 +150,8 @@ def _mount(value: Any, info: Any) -> Mount:
 class CameraEntry(_Section, frozen=True):
     calibration: File | None = None
     fov: Positive | None = None
-    index: Annotated[int, one_of(*range(16))] = 0
+    index: Annotated[int | None, one_of(*range(16))] = None
+    rectified: bool | None = None
     body: Annotated[BodySource | None, BeforeValidator(_body)] = None
     pose: Annotated[Mount, PlainValidator(_mount), Field(default=None, validate_default=True)]
 
@@ -160,10 +161,10 @@ class CameraEntry(_Section, frozen=True):
             raise ValueError("needs calibration, or else fov; data/recording.yaml shows every key")
         return self
 
-    def read(self) -> Camera:
-        return (
-            read_camera(self.calibration, self.index) if self.calibration else FieldOfView.of(self.fov or 0)
-        )
+    def read(self, frames: Path | None = None, topic: str | None = None) -> Camera:
+        if self.calibration is None:
+            return FieldOfView.of(self.fov or 0)
+        return read_camera(self.calibration, self.index, self.rectified, frames, topic)
 
 
 class TargetEntry(_Section, frozen=True):

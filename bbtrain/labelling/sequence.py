@@ -28,6 +28,7 @@ from bbtrain.labelling.visibility import FrameLabeller, FrameLabels
 from bbtrain.reports.audit import SUSPECT_PICTURES, SequenceAudit, Trust
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.rigid import quaternion_of
+from bbtrain.runtime.io.clock import one_run
 from bbtrain.runtime.io.cuboid_table import Cuboids
 from bbtrain.runtime.io.frames import Frame, FrameSource
 
@@ -40,7 +41,7 @@ Batch = list[tuple[Frame, FrameLabels]]
 def label_recording(recording: Recording, writer: DatasetWriter, audit: SequenceAudit, every: int) -> None:
     """Write the sequence and fill in its audit. Raises `InconsistentRecording` before anything is written."""
     source = open_timed_frames(*recording.source, recording.timestamps, recording.fps)
-    camera, warning = camera_for(source, recording.camera.read())
+    camera, warning = camera_for(source, recording.camera.read(*recording.source))
     audit.warnings += [warning] if warning else []
     scene = load_scene(recording, camera)
     check_lengths(scene)
@@ -50,6 +51,7 @@ def label_recording(recording: Recording, writer: DatasetWriter, audit: Sequence
         scene = _synchronised(scene, source, audit)
     audit.clock_offset = scene.clock_offset
     times = likely_times(source)
+    one_run(times, source.path)
     if scene.targets and not labelled_share(scene, times):
         check_in_view(scene, source.times())
     audit.warnings += pose_warnings(scene, times)

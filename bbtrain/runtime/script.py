@@ -10,11 +10,12 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from .errors import InputError
+from .errors import InputError, system_problem
 from .geometry.trajectory import Trajectory
 from .io.camera_info import chosen_camera, read_camera_info
 from .io.camera_path import camera_path, mount_from
 from .io.cells import folded
+from .io.clock import one_run
 from .io.cuboid_table import POSITION, QUATERNION
 from .io.table import Table
 from .io.tum import tum_trajectory
@@ -28,6 +29,7 @@ KEYS = {
     "source": "a video, an image folder, a camera's number or a stream's address",
     "camera": "its calibration, as ROS camera_info",
     "fov": "or its horizontal field of view, in degrees",
+    "rectified": "true if the frames are rectified, so that the projection matrix applies",
     "out": "the folder to write",
     "timestamps": "a list of the frames' times",
     "fps": "or their steady rate",
@@ -62,7 +64,7 @@ def main(words: list[str], bundle: Path) -> int:
     try:
         return _track(_read_keys(words), bundle)
     except (InputError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {system_problem(error) if isinstance(error, OSError) else error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130
@@ -77,8 +79,10 @@ def _track(keys: dict[str, str], bundle: Path) -> int:
 
     given: dict[str, Any] = {key.name: keys[key.name] for key in fields(TrackerSettings) if key.name in keys}
     settings = TrackerSettings(**{k: _size(v) if k == "size" else number(k) for k, v in given.items()})  # type: ignore[arg-type]
-    overlay, smooth = (_switch(key, keys.get(key, "false")) for key in ("overlay", "smooth"))
-    camera = chosen_camera(keys.get("camera"), number("fov"), read_camera_info)
+    overlay, smooth, rectified = (
+        _switch(key, keys.get(key, "false")) for key in ("overlay", "smooth", "rectified")
+    )
+    camera = chosen_camera(keys.get("camera"), number("fov"), lambda file: read_camera_info(file, rectified))
     trajectory = _read_poses(Path(keys["poses"])) if "poses" in keys else None
     mount = mount_from(read_utf8_yaml(file), file) if (file := path("mount")) else None
     poses = camera_path(trajectory, keys.get("up", "z"), number("clock_offset"), mount)
@@ -101,7 +105,7 @@ def _read_poses(path: Path) -> Trajectory:
         raise InputError(f"{path} has no column {missing[0]}: its header must name it")
     columns = [headings.index(name) for name in names]
     values = table.read(header.line, columns, header=header.cells, width=len(headings)).numbers
-    return Trajectory.from_samples(values[:, 0], values[:, 1:4], values[:, 4:])
+    return Trajectory.from_samples(one_run(values[:, 0], path), values[:, 1:4], values[:, 4:])
 
 
 def _read_keys(words: list[str]) -> dict[str, str]:

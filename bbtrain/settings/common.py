@@ -31,6 +31,7 @@ class CameraPose(PoseLog):
 class Lens:
     camera: str | None = path(None, "the camera's calibration")
     fov: float | None = key(None, "or its horizontal field of view, in degrees", ge=0)
+    rectified: bool | None = key(None, "true if the frames are rectified, so that camera_info's P applies")
 
 
 @dataclass(kw_only=True)

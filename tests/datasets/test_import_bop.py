@@ -29,6 +29,10 @@ SYMMETRIES = [
 ]
 
 
+def edit(path, change):
+    path.write_text(json.dumps({key: change(value) for key, value in json.loads(path.read_text()).items()}))
+
+
 @pytest.fixture
 def bop(tmp_path):
     """Five objects in each of three images; the first is nearly hidden in image 0."""
@@ -121,3 +125,39 @@ def test_a_damaged_source_is_named(cli, bop, tmp_path, file, content):
     (bop / file).write_text(content)
     done = cli("import", format="bop", source=bop, out=tmp_path / "out")
     assert done.code and str((bop / file).parent) in done.err.splitlines()[-1]
+
+
+@pytest.mark.parametrize("boxes", [True, False])
+@pytest.mark.parametrize(("models", "poses"), [("mm", "mm"), ("m", "mm"), ("mm", "m"), ("m", "m")])
+def test_lengths_in_metres_are_told_from_their_sizes(cli, bop, tmp_path, models, poses, boxes):
+    scene, scales = bop / "test/000002", {"mm": 1, "m": 1e-3}
+    edit(
+        bop / "models/models_info.json",
+        lambda model: {k: v * scales[models] for k, v in model.items() if "sym" not in k},
+    )
+    edit(
+        scene / "scene_gt.json",
+        lambda own: [each | {"cam_t_m2c": list(SHIFT * scales[poses])} for each in own],
+    )
+    edit(
+        scene / "scene_gt_info.json",
+        lambda own: [each | ({"bbox_obj": [30, 18, 11, 10]} if boxes else {}) for each in own],
+    )
+    done = cli("import", format="bop", source=scene, out=tmp_path / "out")
+    labels = Dataset.open(tmp_path / "out").split("test")[0].labels
+    np.testing.assert_allclose(labels.sides[0], SIZE / 1000)
+    np.testing.assert_allclose(labels.position[0], (TURN.apply(LOW + SIZE / 2) + SHIFT) / 1000)
+    assert done.err.count("warning") == done.err.count("unit=mm") == ("m" in (models, poses))
+
+
+@pytest.mark.parametrize("folder", ["rgb_cam1", "cam1"])
+def test_each_sensor_may_have_files_of_its_own(cli, bop, tmp_path, folder):
+    scene = bop / "test/000002"
+    shutil.copytree(scene / "rgb", scene / folder)
+    for path in list(scene.glob("*.json")):
+        shutil.copy(path, path.with_stem(f"{path.stem}_cam1"))
+    cli("import", format="bop", source=scene, out=tmp_path / "out")
+    dataset = Dataset.open(tmp_path / "out")
+    own, plain = (dataset.sequence(name).labels for name in ("test_000002_cam1_1", "test_000002_1"))
+    assert len(own) == 9
+    np.testing.assert_array_equal(own.corners, plain.corners)

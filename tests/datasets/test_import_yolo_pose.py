@@ -1,10 +1,12 @@
 import cv2
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.formats.calibrations import write_camera_info
 from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
 
 POINTS = np.random.default_rng(0).uniform(0.1, 0.9, (8, 2))
 PIXELS = POINTS * [64, 48] - 0.5
@@ -83,3 +85,71 @@ def test_other_labels_are_refused_with_their_cause(cli, tmp_path, labels, messag
     (tmp_path / "clicks/classes.txt").write_text("a\nquad\n")
     done = cli("import", format="yolo_pose", source=tmp_path / "clicks", out=tmp_path / "out")
     assert done.code and message in done.err.splitlines()[-1]
+
+
+LENS = Camera(64, 48, 60, 60, 31.5, 23.5)
+VIEWS = np.array(
+    [
+        LENS.project(turn.apply(UNIT_CORNERS * [0.4, 0.3, 0.15]) + np.array([0.1, 0, 0.9]))
+        for turn in Rotation.random(6, 1)
+    ]
+)
+LAYOUTS = {  # From the box's centre and size, and the keypoints, all as shares of the image.
+    "": lambda centre, size, points: [centre, 0.6 * size, points],  # The box hugs the object.
+    "pixels": lambda centre, size, points: [centre, size, points * LENS.size],
+    "percent": lambda centre, size, points: [centre, size, 100 * points],
+    "shares of their box": lambda centre, size, points: [centre, size, (points - centre) / size + 0.5],
+    "SingleShotPose": lambda centre, size, points: [points.mean(0), points, size],
+}
+
+
+def import_views(cli, folder, layout, **keys):
+    rows = []
+    for points in (VIEWS + 0.5) / LENS.size:
+        parts = layout((points.min(0) + points.max(0)) / 2, np.ptp(points, axis=0), points)
+        rows.append(" ".join(map(str, np.concatenate([[0], *map(np.ravel, parts)]))))
+    write(folder / "clicks", "\n".join(rows))
+    write_camera_info(folder / "camera.yaml", LENS)
+    keys |= {"source": folder / "clicks", "camera": folder / "camera.yaml", "out": folder / "out"}
+    return cli("import", **{"format": "yolo_pose"} | keys).err
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_keypoints_are_read_in_the_way_that_fits_their_boxes(cli, tmp_path, name):
+    said = import_views(cli, tmp_path, LAYOUTS[name])
+    np.testing.assert_allclose(
+        Dataset.open(tmp_path / "out").split("train")[0].labels.corners, VIEWS, atol=1e-3
+    )
+    assert name in said and said.count("warning") == bool(name)
+
+
+def test_single_shot_pose_rows_do_not_pass_for_polygons(cli, tmp_path):
+    assert "give format=yolo_pose" in import_views(cli, tmp_path, LAYOUTS["SingleShotPose"], format="yolo")
+
+
+def test_corners_in_another_order_are_doubted_until_it_is_given(cli, tmp_path):
+    order = [0, 4, 6, 2, 1, 5, 7, 3]  # Round the bottom, then round the top.
+
+    def layout(centre, size, points):
+        return [centre, size, points[order]]
+
+    assert "no view of a cuboid: give corner_order=" in import_views(cli, tmp_path, layout)
+    assert not import_views(cli, tmp_path, layout, corner_order=order)
+
+
+def test_corners_far_from_their_boxes_are_doubted(cli, tmp_path):
+    said = import_views(cli, tmp_path, lambda centre, size, points: [centre, size, points / 4])
+    assert "not where their bounding box is" in said
+
+
+def test_labels_that_are_cut_short_do_not_become_negatives_in_silence(cli, tmp_path):
+    for name in "abcd":
+        write(tmp_path / "clicks", row(), f"images/train/{name}.png")
+    cli("import", format="yolo_pose", source=tmp_path / "clicks", out=tmp_path / "out")
+    table = tmp_path / "out/train/labels.csv"
+    header, *rows = table.read_text().splitlines(keepends=True)
+    table.write_text(header + "".join(rows[2:]))
+    assert not cli("inspect", path=tmp_path / "out").err
+    table.write_text(header + "".join(rows[:2]))
+    said = cli("inspect", path=tmp_path / "out").err
+    assert "labels.csv has 2 of its 4 rows" in said and "the last 2 frames" in said

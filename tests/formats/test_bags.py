@@ -1,4 +1,5 @@
 from contextlib import contextmanager
+from functools import cache
 
 import cv2
 import numpy as np
@@ -8,8 +9,9 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from bbtrain.formats.bag_frames import open_bag_frames
 from bbtrain.formats.calibrations import read_camera
-from bbtrain.formats.pose_logs.reader import read_pose_log
+from bbtrain.formats.pose_logs.reader import read_pose_log, read_trajectory
 from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.geometry.camera import Camera
 
 KINDS = ["ros1", "sqlite3", "mcap"]
 OWN_TYPES = {
@@ -41,7 +43,7 @@ def build(store, name, given):
 
 
 @contextmanager
-def new_bag(path, kind):
+def new_bag(path, kind, compression=None):
     store = get_typestore(Stores.ROS1_NOETIC if kind == "ros1" else Stores.ROS2_HUMBLE)
     for name, definition in OWN_TYPES.items():
         store.register(get_types_from_msg(definition, name))
@@ -50,10 +52,13 @@ def new_bag(path, kind):
     else:
         plugin = rosbag2.StoragePlugin[kind.upper()]
         writer, serialize = rosbag2.Writer(path, version=9, storage_plugin=plugin), store.serialize_cdr
+        if compression:
+            writer.set_compression(rosbag2.CompressionMode[compression], rosbag2.CompressionFormat.ZSTD)
 
-    def write(topic, name, **fields):
-        connection = writer.add_connection(topic, name, typestore=store)
-        writer.write(connection, int(RECORDED * 1e9), serialize(build(store, name, fields), name))
+    connect = cache(lambda topic, name: writer.add_connection(topic, name, typestore=store))
+
+    def write(topic, name, recorded=RECORDED, **fields):
+        writer.write(connect(topic, name), int(recorded * 1e9), serialize(build(store, name, fields), name))
 
     with writer:
         yield write
@@ -144,3 +149,77 @@ def test_a_bag_without_its_index_file_is_read_and_a_cut_one_is_refused(tmp_path,
     file.write_bytes(file.read_bytes()[:300])
     with pytest.raises(InputError, match="cannot be read as a bag"):
         read_pose_log(file)
+
+
+@pytest.mark.parametrize("compression", ["FILE", "MESSAGE"])
+@pytest.mark.parametrize("kind", KINDS[1:])
+def test_a_compressed_bag_needs_no_metadata(tmp_path, kind, compression):
+    with new_bag(tmp_path / "flight", kind, compression) as write:
+        write("/pose", "geometry_msgs/msg/Pose", **POSE)
+    (tmp_path / "flight/metadata.yaml").unlink()
+    for path in (tmp_path / "flight", *(tmp_path / "flight").iterdir()):
+        assert read_trajectory(path).positions.tolist() == [[1, 2, 3]]
+
+
+def test_each_parent_and_each_run_of_the_clock_is_a_body(tmp_path, caplog):
+    with new_bag(tmp_path / "flight", "ros1") as write:
+        for i in range(20):
+            links = [
+                {"header": {"stamp": {"sec": 500 + i}, "frame_id": parent}, "child_frame_id": "quad"}
+                for parent in ("/map" if i % 2 else "map", "odom")
+            ]
+            write(
+                "/tf",
+                "tf2_msgs/msg/TFMessage",
+                i,
+                transforms=[link | {"transform": TRANSFORM} for link in links],
+            )
+            for topic, second in (("/twice", 1 + i % 12), ("/patchy", (500 + i) * (i % 10 > 0))):
+                write(topic, "geometry_msgs/msg/PoseStamped", i, header={"stamp": {"sec": second}}, pose=POSE)
+    bodies = read_pose_log(tmp_path / "flight")
+    assert {name: (len(body), body.times[0]) for name, body in bodies.items()} == {
+        "/tf:quad@map": (20, 500),
+        "/tf:quad@odom": (20, 500),
+        "/twice:run1": (12, 1),
+        "/twice:run2": (8, 1),
+        "/patchy": (18, 501),
+    }
+    assert "the time of /twice goes back" in caplog.text
+    with pytest.raises(InputError, match="several parent frames"):
+        read_trajectory(tmp_path / "flight", "/tf:quad")
+
+
+def test_twelve_bit_frames_and_one_without_a_stamp(tmp_path):
+    with new_bag(tmp_path / "flight", "ros1") as write:
+        for i, (order, second) in enumerate([("<", 500), (">", 0), ("<", 502)]):
+            layout = {"width": 2, "height": 1, "step": 4, "encoding": "mono16", "is_bigendian": order == ">"}
+            data = np.array([160, 4095], f"{order}u2").view(np.uint8)
+            write(
+                "/image", "sensor_msgs/msg/Image", i, header={"stamp": {"sec": second}}, data=data, **layout
+            )
+    frames = [(frame.time, frame.image[0, :, 0].tolist()) for frame in open_bag_frames(tmp_path / "flight")]
+    assert frames == [(time, [10, 255]) for time in (500, 501, 502)]
+
+
+def test_an_image_topic_chooses_its_camera_and_says_whether_it_is_rectified(tmp_path, caplog):
+    with new_bag(tmp_path / "flight", "mcap") as write:
+        for side, focal in (("left", 90), ("right", 95)):
+            lens = {
+                "k": [focal, 0, 40, 0, focal, 30, 0, 0, 1],
+                "d": [-0.2, 0, 0, 0, 0],
+                "distortion_model": "plumb_bob",
+            }
+            projection = [80, 0, 41, -8, 0, 80, 31, 0, 0, 0, 1, 0]
+            write(
+                f"/{side}/camera_info",
+                "sensor_msgs/msg/CameraInfo",
+                width=80,
+                height=60,
+                p=projection,
+                **lens,
+            )
+    raw = Camera(80, 60, 95, 95, 40, 30, "radtan", (-0.2, 0, 0, 0, 0))
+    assert read_camera(tmp_path / "flight", topic="/right/image_raw") == raw
+    assert read_camera(tmp_path / "flight", topic="/right/image_rect_color") == Camera(80, 60, 80, 80, 41, 31)
+    assert read_camera(tmp_path / "flight", rectified=False, topic="/right/image_rect") == raw
+    assert not caplog.text

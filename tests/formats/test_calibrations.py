@@ -1,3 +1,4 @@
+import json
 from dataclasses import replace
 
 import cv2
@@ -110,3 +111,62 @@ def test_a_calibration_that_would_be_misread_is_refused(tmp_path, text, message)
     (tmp_path / "camera").write_text(text)
     with pytest.raises(InputError, match=message):
         read_cameras(tmp_path / "camera")
+
+
+INFO = "width: 1280\nheight: 960\nK: [900, 0, 640, 0, 900, 480, 0, 0, 1]\ndistortion_model: plumb_bob\n"
+EITHER_READER = pytest.mark.parametrize("read", [read_camera, read_camera_info])
+
+
+@EITHER_READER
+@pytest.mark.parametrize(
+    ("more", "rectified", "expected"),
+    [
+        ("roi: {x_offset: 300, y_offset: 200, width: 640, height: 480}", False, (640, 480, 900, 340, 280)),
+        (
+            "roi: {x_offset: 0, y_offset: 0, width: 0, height: 0}\nbinning_x: 0",
+            False,
+            (1280, 960, 900, 640, 480),
+        ),
+        ("binning_x: 2\nbinning_y: 2", False, (640, 480, 450, 319.75, 239.75)),
+        ("", True, (1280, 960, 800, 630, 470)),
+    ],
+)
+def test_a_window_binning_and_rectification_change_the_camera(
+    tmp_path, caplog, read, more, rectified, expected
+):
+    lens = "D: [-0.2, 0.05, 0, 0, 0]\nP: [800, 0, 630, 0, 0, 800, 470, 0, 0, 0, 1, 0]\n"
+    (tmp_path / "info.yaml").write_text(INFO + lens + more)
+    camera = read(tmp_path / "info.yaml", rectified=rectified)
+    assert (*camera.size, camera.fx, camera.cx, camera.cy) == expected
+    assert any(camera.distortion) != rectified and not caplog.text
+
+
+@EITHER_READER
+@pytest.mark.parametrize(
+    ("focal", "terms", "doubted"),
+    [
+        (430, [-0.006, 0.04, -0.04, 0.007, 0], True),
+        (480, [0.003, 0.001, -0.002, 0.0002], True),
+        (600, [-0.28, 0.07, 0.0002, 0.0001, 0], False),
+        (1200, [0.1, -0.2, 0.015, 0.002, 0], False),
+    ],
+)
+def test_a_fisheye_published_as_plumb_bob_is_doubted(tmp_path, caplog, read, focal, terms, doubted):
+    for model in ("radtan", "plumb_bob"):
+        assert not caplog.text
+        (tmp_path / "info.yaml").write_text(
+            INFO.replace("900", str(focal)).replace("plumb_bob", model) + f"D: {terms}"
+        )
+        read(tmp_path / "info.yaml")
+    assert ("distortion_model: equidistant" in caplog.text) == doubted
+
+
+@pytest.mark.parametrize(("model", "camera"), [(None, FISHEYE), ("opencv_standard", RADTAN)])
+def test_a_gyroflow_profile_is_a_fisheye_unless_it_says_otherwise(tmp_path, model, camera):
+    lens = {"camera_matrix": camera.matrix.tolist(), "distortion_coeffs": camera.distortion}
+    profile = {"calib_dimension": {"w": 640, "h": 480}, "distortion_model": model, "fisheye_params": lens}
+    (tmp_path / "lens.json").write_text(json.dumps(profile))
+    assert read_camera(tmp_path / "lens.json") == camera
+    (tmp_path / "lens.json").write_text(json.dumps(profile | {"input_horizontal_stretch": 1.33}))
+    with pytest.raises(InputError, match="stretched"):
+        read_camera(tmp_path / "lens.json")

@@ -1,5 +1,7 @@
 """One known motion, written as each program writes it."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -111,6 +113,13 @@ def test_qualisys(tmp_path, headings, clock, lost):
     assert_true_motion(bodies["quad"])
 
 
+@pytest.mark.parametrize("clock", [True, False])
+def test_qualisys_with_headings_for_one_body_only(tmp_path, clock):
+    bodies = read(tmp_path, re.sub(r"\tquad X.*", "", qualisys(clock=clock)).replace("unseen X", "X"))
+    assert list(bodies) == ["quad"]
+    assert_true_motion(bodies["quad"])
+
+
 @pytest.mark.parametrize("text", [motive(), VICON["helical"]], ids=["motive", "vicon"])
 def test_an_export_saved_again_with_decimal_commas(tmp_path, text):
     (body,) = read(tmp_path, text.replace(",", ";").replace(".", ",")).values()
@@ -181,6 +190,29 @@ def test_tables_of_several_bodies(tmp_path, kind):
             read_trajectory(tmp_path / "log", body)
 
 
+def test_px4_has_indexed_columns_w_first_and_microseconds(tmp_path, caplog):
+    header = "timestamp,position[0],position[1],position[2],q[0],q[1],q[2],q[3],position_variance[0]\n"
+    bodies = read(tmp_path, header + lines(63 * 10**6 + 10**4 * FRAMES, lost_once(POSITIONS, WXYZ), "0.1"))
+    assert_true_motion(bodies["body"], start=63)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("header", "stamp"),
+    [
+        (f"%time,field.transforms0.header.frame_id,field.transforms0.child_frame_id,{TF}\n", [NANOS]),
+        ("", ["0", NANOS]),
+    ],
+    ids=["ros1", "ros2"],
+)
+def test_an_echoed_child_of_two_parents_is_two_bodies(tmp_path, header, stamp):
+    bodies = read(
+        tmp_path, header + lines(*stamp, "map", "quad", POSE) + lines(*stamp, "odom", "quad", OTHER)
+    )
+    assert list(bodies) == ["quad@map", "quad@odom"]
+    assert_true_motion(bodies["quad@map"])
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -189,6 +221,7 @@ def test_tables_of_several_bodies(tmp_path, kind):
         (motive(units="Cubits"), "unit 'cubits'"),
         (motive().replace(".", ","), "decimal commas"),
         (VICON["helical"].replace("100\n", "", 1), "frame rate"),
+        ("TZ,TY,TX,RZ,RY,RX,Sub Frame,Frame\n" + lines(POSE, FRAMES), "reordered"),
         ("NO_OF_FRAMES\t6\nDATA_INCLUDED\t3D\n1\t2\t3\n", "6D data"),
         ("x,y,z,qx,qy,qz,qw\n" + lines(POSE), "no column holds the time"),
         ("t,x,y,z,qx,qy,qz,qw\n", "no valid pose"),

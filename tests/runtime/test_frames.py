@@ -130,3 +130,19 @@ def test_what_is_no_video_is_refused_quietly(tmp_path, capfd, content):
     with pytest.raises(InputError, match=r"flight\.mp4"):
         open_frames(tmp_path / "flight.mp4")
     assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize("bits", [10, 12, 14, 16])
+def test_an_image_of_sixteen_bits_is_as_bright_however_many_it_uses(tmp_path, bits):
+    ramp = np.arange(200, dtype=np.uint16).reshape(10, 20)
+    cv2.imwrite(str(tmp_path / "frame.png"), ramp << bits - 8)
+    (frame,) = open_frames(tmp_path)
+    np.testing.assert_array_equal(frame.image, np.dstack([ramp] * 3).astype(np.uint8), strict=True)
+
+
+def test_a_video_filmed_upright_is_turned_as_players_turn_it(tmp_path):
+    data = write_video(tmp_path / "phone.mp4").read_bytes()
+    matrix = data.index(b"tkhd") + 44
+    quarter_turn = np.array([0, 1 << 16, 0, -1 << 16, 0], ">i4").tobytes()
+    (tmp_path / "phone.mp4").write_bytes(data[:matrix] + quarter_turn + data[matrix + 20 :])
+    assert {frame.image.shape for frame in open_frames(tmp_path / "phone.mp4")} == {(64, 48, 3)}

@@ -11,7 +11,8 @@ import pytest
 
 from bbtrain.formats import staging
 from bbtrain.formats.staging import staged_folder
-from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.errors import InputError, system_problem
+from bbtrain.runtime.io.columns import EXACT, ColumnWriter
 from bbtrain.runtime.io.output import atomic_file, claimed_folder
 
 OLD = {"labels.csv": "old", "images/1.png": "old", "stale/2.png": "old"}
@@ -188,3 +189,13 @@ def test_a_file_is_replaced_whole_or_not_at_all(tmp_path):
         partial.write_text("half")
         raise KeyboardInterrupt
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_failed_write_names_its_file(tmp_path):
+    (tmp_path / "tracks.csv").symlink_to("/dev/full")
+    with pytest.raises(OSError) as raised:
+        ColumnWriter(tmp_path / "tracks.csv", {"t": EXACT})
+    assert system_problem(raised.value).startswith(
+        f"{tmp_path / 'tracks.csv'}: No space left on device. Free"
+    )

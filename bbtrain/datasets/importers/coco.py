@@ -110,6 +110,13 @@ def _frame(listed: dict[Path, tuple[Path, CocoImage]], lens: Lens, path: Path) -
     boxes = Boxes.of([item.box for item in image.objects], classes=classes)
     crowd = np.array([item.crowd for item in image.objects], dtype=bool)
     cuboid = has_enough(labels.corners)
+    kept = cuboid & ~crowd
     return SourceFrame(
-        path, camera, labels[cuboid & ~crowd], boxes.box[crowd], classes[crowd], boxes=boxes[~cuboid & ~crowd]
+        path,
+        camera,
+        labels[kept],
+        boxes.box[crowd],
+        classes[crowd],
+        boxes=boxes[~cuboid & ~crowd],
+        label_boxes=boxes.box[kept],
     )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from bbtrain.datasets.importers.plausibility import LabelCheck
 from bbtrain.datasets.importers.selection import Selection
 from bbtrain.datasets.importers.source import ANY_CLASS, Source, SourceFrame, SourceSequence
 from bbtrain.datasets.writer import DatasetWriter, SequenceWriter
@@ -53,6 +54,7 @@ class _Conversion:
         self.splits = {split: Selection(split, entries) for split, entries in choices.splits.items()}
         self.seen_classes = set(source.classes if source.negatives else ())
         self.lost: Counter[str] = Counter()  # By what went wrong.
+        self.check = LabelCheck()
 
     def run(self) -> Tally:
         for sequence in self.source.sequences:
@@ -63,6 +65,7 @@ class _Conversion:
             raise InputError("no frame is left to import: check source= and exclude=")
         for problem, count in self.lost.items():
             log.warning("%d %s", count, problem)
+        self.check.warn()
         self._add_classes()
         self.writer.finish()
         return self.tally
@@ -92,6 +95,7 @@ class _Conversion:
                 self.lost[f"frames of {sequence.name} cannot be decoded, and were left out"] += 1
                 continue
             frame = self._with_chosen_classes(frame, camera)
+            self.check.add(frame, camera)
             shown = _has_area(_clipped(frame.boxes.box, camera))
             if not shown.all():
                 problem = "cover no part of their image, and were left out: check that they are for this size"
@@ -131,6 +135,7 @@ class _Conversion:
             frame,
             labels=replace(labels, classes=names)[names != ""],
             boxes=replace(boxes, classes=box_names)[box_names != ""],
+            label_boxes=None if frame.label_boxes is None else frame.label_boxes[names != ""],
             ignore=regions[_has_area(regions)],
         )
 

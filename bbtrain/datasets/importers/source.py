@@ -34,6 +34,7 @@ class SourceFrame:
     t: float | None = None
     world_from_camera: np.ndarray | None = None
     boxes: Boxes = field(default_factory=Boxes.empty)
+    label_boxes: np.ndarray | None = None  # [N, 4] the source's own box for each label, or NaN
 
 
 @dataclass

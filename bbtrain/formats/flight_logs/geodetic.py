@@ -13,6 +13,7 @@ from bbtrain.formats.pose_logs.samples import from_euler
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.rigid import Z_UP_FROM, pose_from_rotation, quaternion_of, rotation_of
 from bbtrain.runtime.geometry.trajectory import Trajectory
+from bbtrain.runtime.io.clock import one_run
 
 GIMBAL = "camera"  # The name of the body that a log's gimbal angles give.
 GPS_AHEAD_OF_UTC = 18.0  # Seconds, since 2017.
@@ -59,6 +60,7 @@ class FlightLog(Trajectory):
         errors: np.ndarray | None = None,
     ) -> "FlightLog":
         """About the first of the fixes [n, 3]. A receiver without a fix logs zeros, which are left out."""
+        times = one_run(times, path)
         valid = np.isfinite(times) & np.isfinite(fixes).all(axis=1) & fixes[:, :2].any(axis=1)
         if not valid.any():
             raise InputError(f"{path} holds no position with a time and a height: was there a GPS fix?")

@@ -27,6 +27,7 @@ from bbtrain.runtime.io.clock import find_time_column, to_seconds
 from bbtrain.runtime.io.table import Row, Table
 
 MAX_GPX_CHARACTERS = 64 << 20
+_SLOWEST_FIXES = 8.0  # Seconds. A receiver may log far more rarely than a camera or motion capture.
 _AHEAD_OF_UTC = {"gpst": GPS_AHEAD_OF_UTC, "utc": 0.0, "jst": 9 * 3600.0}
 # Names without case or punctuation, the best first.
 _LATITUDE, _LONGITUDE = ("latitude", "lat"), ("longitude", "lon", "lng", "long")
@@ -118,7 +119,7 @@ def read_geodetic_table(table: Table, header: Row) -> Bodies:
 
     times = utc = _unix_times(rows.texts[:, 0]) if dated else np.full(len(rows.lines), np.nan)
     if clock:
-        times = to_seconds(values[clock[0]], clock[1])
+        times = to_seconds(values[clock[0]], table.path, clock[1], slowest=_SLOWEST_FIXES)
         if np.isfinite(utc - times).any():  # Airdata rounds its dates to whole seconds.
             times = times + np.nanmedian(utc - times)
         elif dated:

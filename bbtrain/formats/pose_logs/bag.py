@@ -1,5 +1,6 @@
 """Poses in a bag. A message counts if its definition holds a pose, so a lab's own types are read too."""
 
+import logging
 from array import array
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -10,8 +11,9 @@ import numpy as np
 from tqdm import tqdm
 
 from bbtrain.formats.bags import Bag, stamp_of
-from bbtrain.formats.pose_logs.samples import Bodies, stamps_or_receipt
+from bbtrain.formats.pose_logs.samples import Bodies, names_by_parent, stamps_or_receipt
 from bbtrain.runtime.geometry.trajectory import Trajectory
+from bbtrain.runtime.io.clock import one_run, restarts
 
 MAX_UNNAMED = 32  # A longer list of poses is a cloud of particles or a plan.
 _VECTORS = ("geometry_msgs/msg/Point", "geometry_msgs/msg/Vector3", "geometry_msgs/msg/Point32")
@@ -24,6 +26,8 @@ Getter = Callable[[Any], tuple[float, ...]]
 Unpacker = Callable[
     [Any], Iterable[tuple[str, Any, tuple[float, ...]]]
 ]  # Name suffix, stamped message, pose.
+
+log = logging.getLogger(__name__)
 
 
 def _pose_getter(bag: Bag, message_type: str, prefix: str = "") -> Getter | None:
@@ -79,14 +83,35 @@ def read(bag: Bag, wanted: str | None = None) -> Bodies:
         c.topic for c in bag.connections if c.msgtype in unpackers and not c.topic.endswith("tf_static")
     ]
     topics = [topic for topic in topics if wanted and topic == wanted.partition(":")[0]] or topics
-    samples: dict[str, array[float]] = defaultdict(lambda: array("d"))
+    samples: dict[tuple[str, str], array[float]] = defaultdict(lambda: array("d"))
     total = sum(map(bag.count, set(topics)))
-    for topic, recorded, message in tqdm(bag.messages(topics), bag.path.name, total, leave=False, delay=2):
+    messages = tqdm(bag.messages(topics), bag.path.name, total, leave=False, delay=2, disable=None)
+    for topic, recorded, message in messages:
         if unpack := unpackers.get(message.__msgtype__):
             for suffix, stamped, pose in unpack(message):
-                samples[topic + suffix].extend((stamp_of(stamped), recorded, *pose))
-    tables = {name: np.frombuffer(values).reshape(-1, 9) for name, values in samples.items()}
+                samples[topic + suffix, _parent(stamped)].extend((stamp_of(stamped), recorded, *pose))
+    bodies: Bodies = {}
+    for name, values in zip(names_by_parent(samples), samples.values(), strict=True):
+        bodies |= _runs(name, np.frombuffer(values).reshape(-1, 9), bag)
+    return bodies
+
+
+def _parent(message: Any) -> str:
+    linked = hasattr(message, "child_frame_id") and hasattr(message, "header")
+    return message.header.frame_id.strip("/") if linked else ""
+
+
+def _runs(name: str, rows: np.ndarray, bag: Bag) -> Bodies:
+    """A bag is hard to split, and its other topics may be sound, so each run of a clock becomes a body."""
+    rows = np.column_stack([stamps_or_receipt(rows[:, 0], rows[:, 1]), rows[:, 2:]])
+    runs = {name: rows}
+    if starts := restarts(rows[:, 0]):
+        runs = {f"{name}:run{number}": run for number, run in enumerate(np.split(rows, starts), start=1)}
+        log.warning(
+            "%s: the time of %s goes back, as if its clock restarted; choose the body among %s",
+            *(bag.path, name, ", ".join(list(runs)[:20])),
+        )
     return {
-        name: Trajectory.from_samples(stamps_or_receipt(rows[:, 0], rows[:, 1]), rows[:, 2:5], rows[:, 5:])
-        for name, rows in tables.items()
+        own: Trajectory.from_samples(one_run(run[:, 0], f"{bag.path}, {own}"), run[:, 1:4], run[:, 4:])
+        for own, run in runs.items()
     }

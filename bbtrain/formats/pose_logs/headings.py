@@ -15,6 +15,7 @@ _PATTERNS = (  # In each, the first group is the body and the second the axis.
     ("position", re.compile(rf"(?:(.*)_)?(?:{_POSITION})_?([xyz])")),
     ("quaternion", re.compile(rf"(?:(.*)_)?(?:{_ROTATION})_?([xyzw])")),
     ("numbered", re.compile(r"(?:(.*)_)?(?:q|quat|quaternion)_?([0-3])")),
+    ("indexed", re.compile(r"(?:(.*)_)?(?:pos|position|translation)_?([0-2])")),  # PX4
     ("position", re.compile(rf"(?:(.*)_)?([xyz])_?(?:{_POSITION})")),
     ("quaternion", re.compile(rf"(?:(.*)_)?([xyzw])_?(?:{_ROTATION})")),
     ("euler", re.compile(rf"(?:(?:{_ROTATION}|euler)_|(.*?)_(?:(?:{_ROTATION}|euler)_)?)?(roll|pitch|yaw)")),
@@ -48,6 +49,8 @@ def find_poses(headings: list[str]) -> list[PoseColumns]:
                 break
     found = []
     for prefix, group in groups.items():
+        if len(group["indexed"]) == 3 and not group["position"]:
+            group["position"] = {axis: group["indexed"][str(i)] for i, axis in enumerate("xyz")}
         kinds = [kind for kind, axes in _ROTATIONS.items() if set(axes) <= set(group[kind])]
         if kinds and set("xyz") <= set(group["position"]):
             rotation = [group[kinds[0]][axis] for axis in _ROTATIONS[kinds[0]]]

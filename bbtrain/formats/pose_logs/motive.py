@@ -16,7 +16,7 @@ from bbtrain.formats.pose_logs.samples import (
 )
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.cells import folded
-from bbtrain.runtime.io.clock import find_time_column
+from bbtrain.runtime.io.clock import find_time_column, one_run
 from bbtrain.runtime.io.table import Row, Table
 
 _KINDS = {"rigid body", "bone", "marker", "rigid body marker", "bone marker"}
@@ -97,10 +97,10 @@ def read(table: Table) -> Bodies:
         ]
     values = table.read(header.line, wanted, header=header.cells, width=len(header.cells)).numbers
     bodies: Bodies = {}
-    start = 1
+    times, start = one_run(values[:, 0], table.path), 1
     for (name, _), order in zip(found, orders, strict=True):
         positions, angles = values[:, start : start + 3], values[:, start + 3 : start + 3 + len(order)]
         quaternions = angles if order == "xyzw" else from_euler(order, angles * RADIANS["deg"])
-        add_body(bodies, name, tracked(values[:, 0], positions * metres, quaternions, angles))
+        add_body(bodies, name, tracked(times, positions * metres, quaternions, angles))
         start += 3 + len(order)
     return bodies

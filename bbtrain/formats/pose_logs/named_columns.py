@@ -2,6 +2,7 @@
 
 import logging
 import re
+from functools import cache
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from bbtrain.formats.pose_logs.samples import (
     UNNAMED,
     Bodies,
     from_euler,
+    names_by_parent,
     padded,
     stamps_or_receipt,
     tracked,
@@ -21,7 +23,7 @@ from bbtrain.formats.pose_logs.samples import (
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.trajectory import Trajectory
 from bbtrain.runtime.io.cells import folded, is_number
-from bbtrain.runtime.io.clock import PER_SECOND, find_time_column, name_and_unit, to_seconds
+from bbtrain.runtime.io.clock import PER_SECOND, find_time_column, name_and_unit, one_run, to_seconds
 from bbtrain.runtime.io.table import Row, Table
 
 MAX_BODIES = 1000
@@ -55,6 +57,8 @@ def has_attitude(table: Table) -> bool:
 def dialect(table: Table) -> str:
     header = _header(table)
     text = folded(" ".join(header.cells)) if header else ""
+    if "q[0]" in text and text.startswith("timestamp "):
+        return "px4"
     marks = {"field.": "rostopic", "p_rs_r_x": "euroc", "pos_z q_w": "airsim", "tx ty tz qx qy qz qw": "tum"}
     return next((name for mark, name in marks.items() if mark in text), "table")
 
@@ -78,7 +82,7 @@ class _Log:
         numbers = {self.clock[0]} if self.clock else set()
         for pose in self.poses:
             numbers |= {*pose.position, *pose.rotation, *self._stamp_columns(pose)}
-        texts = {column for pose in self.poses if (column := self._name_column(pose)) is not None}
+        texts = {column for pose in self.poses for column in self._link_columns(pose)}
         if not self.clock and not all(map(self._stamp_columns, self.poses)):
             raise table.error(header.line, "no column holds the time: name it `t`, and give it in seconds")
         rows = table.read(
@@ -90,33 +94,39 @@ class _Log:
         )
         self.numbers = dict(zip(sorted(numbers), rows.numbers.T, strict=True))
         self.texts = dict(zip(sorted(texts), rows.texts.T, strict=True))
+        self._seconds = cache(self._in_seconds)  # Bodies that share a clock share its warning.
 
     def bodies(self) -> Bodies:
-        parts: dict[str, list[Trajectory]] = {}
+        parts: dict[tuple[str, str], list[Trajectory]] = {}
         for pose in self.poses:
             times, positions, quaternions, angles = self._samples(pose)
-            column = self._name_column(pose)
             own_name = UNNAMED if len(self.poses) == 1 else self._prefix_as_written(pose)
-            owners = (
-                np.full(len(times), "")
-                if column is None
-                else composed_names(self.texts[column], self.table.path)
-            )
-            if len(names := np.unique(owners)) > MAX_BODIES:
-                raise InputError(
-                    f"{self.table.path} names over {MAX_BODIES} bodies: rename the column of names"
-                )
-            for name in names.tolist():
-                rows = owners == name
+            for (name, parent), rows in self._rows_by_link(pose, len(times)).items():
+                stamps = one_run(times[rows], self.table.path)
                 if pose.rotation and not np.isnan(angles).all():
-                    part = tracked(times[rows], positions[rows], quaternions[rows], angles[rows])
+                    part = tracked(stamps, positions[rows], quaternions[rows], angles[rows])
                 else:
-                    rows &= positions.any(axis=1)
-                    part = Trajectory.from_positions(times[rows], positions[rows])
-                parts.setdefault(name or own_name, []).append(part)
+                    seen = positions[rows].any(axis=1)
+                    part = Trajectory.from_positions(stamps[seen], positions[rows][seen])
+                parts.setdefault((name or own_name, parent), []).append(part)
         if self.dialect == "rostopic" and len(parts) == 1 and "transforms" not in self.poses[0].prefix:
-            parts = {UNNAMED: parts.popitem()[1]}  # It stands for a topic, which the file does not name.
-        return {name: Trajectory.merged(pieces) for name, pieces in parts.items()}
+            parts = {
+                (UNNAMED, ""): parts.popitem()[1]
+            }  # It stands for a topic, which the file does not name.
+        return dict(zip(names_by_parent(parts), map(Trajectory.merged, parts.values()), strict=True))
+
+    def _rows_by_link(self, pose: PoseColumns, count: int) -> dict[tuple[str, str], np.ndarray]:
+        """By the body's name and its parent frame's. Either is empty if the table does not give it."""
+        given = [self.texts[column] for column in self._link_columns(pose)]
+        names, parents = [*given, np.full(count, ""), np.full(count, "")][:2]
+        names, parents = composed_names(names, self.table.path), np.char.strip(parents, "/")
+        if max(len(distinct := np.unique(names)), len(np.unique(parents))) > MAX_BODIES:
+            raise InputError(f"{self.table.path} names over {MAX_BODIES} bodies: rename the column of names")
+        return {
+            (name, parent): (names == name) & (parents == parent)
+            for name in distinct.tolist()
+            for parent in np.unique(parents[names == name]).tolist()
+        }
 
     def _prefix_as_written(self, pose: PoseColumns) -> str:
         heading = self.headings[pose.position[0]]
@@ -129,8 +139,12 @@ class _Log:
         candidates = ("_".join([*words[:n], end]) for n in range(len(words), -1, -1) for end in endings)
         return next((self.names.index(name) for name in candidates if name in self.names), None)
 
-    def _name_column(self, pose: PoseColumns) -> int | None:
-        return self._nearest(pose, "child_frame_id", *_NAME_COLUMNS)
+    def _link_columns(self, pose: PoseColumns) -> list[int]:
+        """Those of the body's name and, for a tf child, of its parent's."""
+        name = self._nearest(pose, "child_frame_id", *_NAME_COLUMNS)
+        is_child = name is not None and self.names[name].endswith("child_frame_id")
+        parent = self._nearest(pose, "header_frame_id", "frame_id") if is_child else None
+        return [column for column in (name, parent) if column is not None]
 
     def _stamp_columns(self, pose: PoseColumns) -> list[int]:
         """The header stamp: one column, or seconds and nanoseconds."""
@@ -147,11 +161,12 @@ class _Log:
             else [whole]
         )
 
-    def _seconds(self, column: int, unit: str = "") -> np.ndarray:
+    def _in_seconds(self, column: int, unit: str = "") -> np.ndarray:
         usual = {"rostopic": "ns", "airsim": "ms"}.get(self.dialect, "")
         values = self.numbers[column]
         fractional = (np.nan_to_num(values[:1000]) % 1).any()
-        return to_seconds(values, unit or self.units[column] or ("" if fractional else usual))
+        unit = unit or self.units[column] or ("" if fractional else usual)
+        return to_seconds(values, self.table.path, unit, likely="us" if self.dialect == "px4" else "")
 
     def _times(self, pose: PoseColumns) -> np.ndarray:
         received = self._seconds(*self.clock) if self.clock else None
@@ -169,7 +184,7 @@ class _Log:
         positions = np.column_stack([self.numbers[column] for column in pose.position]) * scales
         rotation = [self.numbers[column] for column in pose.rotation] or [np.zeros((len(positions), 4))]
         quaternions = angles = np.column_stack(rotation)
-        if pose.kind == "numbered":
+        if pose.kind == "numbered" and self.dialect != "px4":
             log.warning(
                 "%s: q0 is taken as the quaternion's w; name the columns qx qy qz qw to be sure",
                 self.table.path,

@@ -9,6 +9,7 @@ from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.rigid import quaternion_of
 from bbtrain.runtime.geometry.trajectory import Trajectory
 from bbtrain.runtime.io.cells import folded
+from bbtrain.runtime.io.clock import one_run
 from bbtrain.runtime.io.table import Row, Table
 from bbtrain.runtime.io.yaml_file import numbers_in
 
@@ -56,7 +57,10 @@ def _first_frame_line(table: Table, after: int) -> int:
 
 def read(table: Table) -> Bodies:
     names, header = _setting(table, "body_names"), _header(table)
-    if header:
+    width = max(len(row.cells) for row in table.head)
+    # Some exports label the columns of the first body only.
+    labelled = sum(folded(cell).endswith("rot[0]") for cell in header.cells) if header else 0
+    if header and not (labelled < len(names) and width >= _BODY_WIDTH * len(names)):
         headings = [folded(cell) for cell in header.cells]
         starts = [i - _MATRIX_START for i, heading in enumerate(headings) if heading.endswith("rot[0]")]
         if min(starts) < 0 or not all(headings[start].endswith("x") for start in starts):
@@ -70,10 +74,8 @@ def read(table: Table) -> Bodies:
         times = rows.numbers[:, -1] if "time" in headings else None
         frames = rows.numbers[:, -1] - 1 if clock else None
     elif names:
-        after = max(
-            row.line for row in table.head if re.fullmatch("[A-Za-z]+(_[A-Za-z]+)+|EVENT", row.cells[0])
-        )
-        width = max(len(row.cells) for row in table.head)
+        settings = (row for row in table.head if re.fullmatch("[A-Za-z]+(_[A-Za-z]+)+|EVENT", row.cells[0]))
+        after = header.line if header else max(row.line for row in settings)
         rows = table.read(after, range(width))
         rows = rows._replace(
             numbers=np.pad(rows.numbers, [(0, 0), (0, 2 + 17 * len(names))], constant_values=np.nan)
@@ -88,6 +90,7 @@ def read(table: Table) -> Bodies:
         frames = rows.lines - _first_frame_line(table, after) if frames is None else frames
         rate = [cell.replace(",", ".") for cell in _setting(table, "frequency")]
         times = frames / numbers_in(rate, f"{table.path} has no times, so FREQUENCY", 1)[0]
+    times = one_run(times, table.path)
     bodies: Bodies = {}
     for name, start in zip(names, starts, strict=True):
         block = rows.numbers[:, start : start + _BODY_WIDTH]

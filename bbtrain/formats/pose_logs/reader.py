@@ -10,7 +10,7 @@ from bbtrain.formats.flight_logs import text_logs
 from bbtrain.formats.flight_logs.geodetic import FlightLog
 from bbtrain.formats.flight_logs.reader import flight_log_reader
 from bbtrain.formats.pose_logs import bag, motive, named_columns, qualisys, ros_echo, vicon
-from bbtrain.formats.pose_logs.samples import UNNAMED, Bodies
+from bbtrain.formats.pose_logs.samples import IN_PARENT, UNNAMED, Bodies
 from bbtrain.formats.table import open_table
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.trajectory import Trajectory
@@ -72,6 +72,8 @@ def choose_body(bodies: Mapping[str, Trajectory], body: str | None, source: obje
     alike = [name for name in bodies if body is None or folded(name).strip("/") == folded(body).strip("/")]
     if len(alike) != 1:
         problem = "has several bodies" if body is None else f"has no tracked body {body!r}"
+        if body and any(name.lstrip("/").startswith(body.lstrip("/") + IN_PARENT) for name in bodies):
+            problem = f"has {body} under several parent frames"
         listed = ", ".join(list(bodies)[:20]) + (" and more" if len(bodies) > 20 else "")
         raise InputError(f"{source} {problem}: choose the body among {listed}")
     return bodies[alike[0]]

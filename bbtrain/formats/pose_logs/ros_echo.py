@@ -2,9 +2,10 @@
 
 import re
 
-from bbtrain.formats.pose_logs.samples import UNNAMED, Bodies
+from bbtrain.formats.pose_logs.samples import UNNAMED, Bodies, names_by_parent
 from bbtrain.runtime.geometry.trajectory import Trajectory
 from bbtrain.runtime.io.cells import is_number
+from bbtrain.runtime.io.clock import one_run
 from bbtrain.runtime.io.table import Table
 
 
@@ -26,6 +27,16 @@ def recognises(table: Table) -> bool:
 def read(table: Table) -> Bodies:
     first = table.find(_pose_start) or table.head[0]
     start = _pose_start(first.cells) or 0
-    values = table.read(first.line - 1, [0, 1, *range(start, start + 7)]).numbers
-    times = values[:, 0] + values[:, 1] / 1e9
-    return {UNNAMED: Trajectory.from_samples(times, values[:, 2:5], values[:, 5:])}
+    rows = table.read(first.line - 1, [0, 1, *range(start, start + 7)], [3, 2] if start == 4 else [])
+    frames = [(child, parent.strip("/")) for child, parent in rows.texts.tolist()] if start == 4 else []
+    links = list(dict.fromkeys(frames))
+    parts = {UNNAMED: rows.numbers}
+    if len(links) > 1:
+        own = (rows.numbers[[each == link for each in frames]] for link in links)
+        parts = dict(zip(names_by_parent(links), own, strict=True))
+    return {
+        name: Trajectory.from_samples(
+            one_run(part[:, 0] + part[:, 1] / 1e9, table.path), part[:, 2:5], part[:, 5:]
+        )
+        for name, part in parts.items()
+    }

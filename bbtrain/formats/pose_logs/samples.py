@@ -1,5 +1,8 @@
 """From the columns of a log to trajectories."""
 
+from collections import Counter
+from collections.abc import Collection
+
 import numpy as np
 
 from bbtrain.runtime.errors import InputError
@@ -8,6 +11,7 @@ from bbtrain.runtime.io.cells import folded
 from bbtrain.runtime.io.table import Row, Table
 
 UNNAMED = "body"
+IN_PARENT = "@"  # Between a body's name and its parent frame's.
 METRES = {
     **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),
     **dict.fromkeys(("cm", "centimeters", "centimetres"), 0.01),
@@ -64,6 +68,12 @@ def add_body(bodies: Bodies, name: str, trajectory: Trajectory) -> None:
         number += 1
         unique = f"{name}_{number}"
     bodies[unique] = trajectory
+
+
+def names_by_parent(links: Collection[tuple[str, str]]) -> list[str]:
+    """For pairs of a body and its parent frame. Poses in two frames are two paths, and get two names."""
+    parents = Counter(name for name, _ in links)
+    return [name + IN_PARENT + parent if parents[name] > 1 else name for name, parent in links]
 
 
 def stamps_or_receipt(stamps: np.ndarray, received: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from bbtrain.formats.pose_logs.samples import (
 )
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.cells import folded, is_number, parse_number
+from bbtrain.runtime.io.clock import one_run
 from bbtrain.runtime.io.table import Row, Table
 
 _POSE_SECTION = re.compile(r"\W*(objects|segments)\W*$", re.IGNORECASE)
@@ -89,6 +90,10 @@ def read(table: Table) -> Bodies:
     if (header := _header(table)) is None:
         raise InputError(f"{table.path} has no row `Frame,Sub Frame,RX,...`: export it again")
     width, axes = len(header.cells), [folded(cell) for cell in header.cells]
+    if "rx" in axes[: axes.index("frame")]:  # A name stands over its body's first column only.
+        raise table.error(
+            header.line, "the columns were reordered, so names and bodies do not match: export it again"
+        )
     above = [row for row in table.head if row.line < header.line]
     rate = _rate(table, above)
     labelled = [row for row in above if len(row.cells) > 2 and not row.cells[0] and any(row.cells[2:])]
@@ -104,7 +109,7 @@ def read(table: Table) -> Bodies:
     wanted = [axes.index("frame"), *(column for body in found for column in body.columns)]
     after = (units_row or header).line
     values = table.read(after, wanted, header=header.cells, width=width, until=_NEXT_SECTION).numbers
-    times, start = (values[:, 0] - 1) / rate, 1
+    times, start = one_run((values[:, 0] - 1) / rate, table.path), 1
     bodies: Bodies = {}
     for name, kind, columns in found:
         positions = values[:, start : start + 3] * unit_factor(METRES, units[columns[0]] or "mm", table)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,13 +16,16 @@ from .yaml_file import numbers_in, read_utf8_yaml
 LENS_MODELS: dict[str, Literal["none", "radtan", "equidistant"]] = {
     **dict.fromkeys(("plumbbob", "rationalpolynomial", "radtan", "radtan8", "radialtangential"), "radtan"),
     **dict.fromkeys(
-        ("", "pinhole", "perspective", "standard", "brownconrady", "opencv", "fullopencv"), "radtan"
+        ("", "pinhole", "perspective", "standard", "brownconrady", "opencv", "fullopencv", "opencvstandard"),
+        "radtan",
     ),
     **dict.fromkeys(
-        ("equidistant", "equi", "fisheye", "kannalabrandt", "kannalabrandt8", "kb4"), "equidistant"
+        ("equidistant", "equi", "fisheye", "kannalabrandt", "kannalabrandt8", "kb4", "opencvfisheye"),
+        "equidistant",
     ),
     "none": "none",
 }
+_LARGEST_TANGENTIAL = 0.01  # Real lenses rarely have more.
 
 log = logging.getLogger(__name__)
 
@@ -90,8 +94,66 @@ def camera_from_info(info: dict[Any, Any], source: object) -> Camera:
     )
 
 
-def read_camera_info(path: Path) -> Camera:
-    return camera_from_info(read_utf8_yaml(path), path)
+def as_published(camera: Camera, info: dict[Any, Any], source: object, rectified: bool) -> Camera:
+    """The camera of the images that go with a camera_info, whose K and D are those of the whole sensor."""
+    fields = {bare(key): value for key, value in info.items()}
+    if rectified:
+        camera = _rectified(camera, fields, source)
+    elif _seems_fisheye(camera, bare(fields.get("distortionmodel") or "")):
+        log.warning(
+            "%s is read as k1 k2 p1 p2, but looks like a fisheye: set `distortion_model: equidistant` "
+            "if it is one, or else `radtan`",
+            source,
+        )
+    if camera.width is None:
+        return camera
+    roi = (
+        {bare(key): value for key, value in given.items()}
+        if isinstance(given := fields.get("roi"), dict)
+        else {}
+    )
+    window = [roi.get(key) or 0 for key in ("xoffset", "yoffset", "width", "height")]
+    left, top, width, height = map(int, numbers_in(window, f"{source}: roi", 4))
+    if left + width > camera.size[0] or top + height > camera.size[1]:
+        log.warning(
+            "%s: the roi reaches beyond the image, so is not used; give the whole sensor's size", source
+        )
+    elif width > 0 and height > 0:
+        camera = replace(camera, width=width, height=height, cx=camera.cx - left, cy=camera.cy - top)
+    binning = numbers_in([fields.get(f"binning{axis}") or 1 for axis in "xy"], f"{source}: binning", 2)
+    binned = np.maximum(camera.size // binning.clip(min=1), 1).astype(int).tolist()
+    return camera.resized(*binned) if binning.max() > 1 else camera
+
+
+def _rectified(camera: Camera, fields: dict[str, Any], source: object) -> Camera:
+    given = next((fields[key] for key in ("projectionmatrix", "projection", "p") if key in fields), None)
+    if given is not None and (matrix := matrix_values(given, f"{source}: projection_matrix", 12)).any():
+        size = (camera.width, camera.height)
+        return checked_camera(source, size, matrix.reshape(3, 4)[:, :3], "none", np.empty(0))
+    if any(camera.distortion):
+        log.warning(
+            "%s has no projection_matrix for rectified frames, so its distortion is applied: add one, "
+            "or set rectified to false if it was calibrated on such frames",
+            source,
+        )
+    return camera
+
+
+def _seems_fisheye(camera: Camera, model: str) -> bool:
+    """Drivers publish a fisheye's k1 to k4 as plumb_bob, which makes two of them tangential."""
+    terms = camera.distortion
+    if model not in ("", "plumbbob") or camera.model != "radtan" or not any(terms) or any(terms[4:]):
+        return False
+    tangential, reach = max(map(abs, terms[2:4])), camera.cx / camera.fx
+    if reach > 1.25 and terms[0] > -0.1:  # Over 100 degrees wide, and yet no barrel.
+        return True
+    # A poor calibration of a narrow lens has large tangential terms too.
+    return tangential > _LARGEST_TANGENTIAL * (1 if reach > 0.8 or (not model and len(terms) == 4) else 5)
+
+
+def read_camera_info(path: Path, rectified: bool = False) -> Camera:
+    info = read_utf8_yaml(path)
+    return as_published(camera_from_info(info, path), info, path, rectified)
 
 
 def chosen_camera(path: str | None, fov: float | None, read: Callable[[Path], Camera]) -> Camera:

@@ -11,7 +11,6 @@ import cv2
 import numpy as np
 
 from ..errors import InputError
-from .clock import to_seconds
 from .table import Table
 from .timestamps import read_stamps
 from .yaml_file import numbers_in
@@ -36,9 +35,21 @@ class Frame:
     path: Path | None = None
 
 
+def eight_bits(image: np.ndarray) -> np.ndarray:
+    """Sensors put 10, 12 or 14 bits into 16, and no header says how many: the brightest pixel does."""
+    if image.dtype.itemsize == 1:
+        return image
+    bits = max(8, (int(image.max()).bit_length() + 1) // 2 * 2)
+    return (image >> bits - 8).astype(np.uint8)
+
+
 def decode_image(data: np.ndarray) -> np.ndarray | None:
+    """BGR, 8 bits, turned as its EXIF tag says."""
     try:
-        return cv2.imdecode(data, cv2.IMREAD_COLOR)
+        image = cv2.imdecode(data, cv2.IMREAD_COLOR | cv2.IMREAD_ANYDEPTH)
+        if image is not None and image.dtype.kind != "u":
+            return cv2.imdecode(data, cv2.IMREAD_COLOR)
+        return None if image is None else eight_bits(image)
     except cv2.error:
         return None
 
@@ -152,7 +163,9 @@ class ImageFolder(FrameSource):
         stems = [os.path.splitext(name)[0] for name in names]
         # TUM and EuRoC name images by their Unix time.
         dated = all(re.fullmatch(r"1\d{9}(\.\d+|(\d{3}){1,3})", stem) for stem in stems)
-        self._own_times = to_seconds(np.array(stems, dtype=float)) if dated else None
+        self._own_times = (
+            np.array([f"{s[:10]}.{s[10:].lstrip('.')}" for s in stems], float) if dated else None
+        )
 
     @property
     def timed(self) -> bool:
@@ -207,7 +220,9 @@ class Video(FrameSource):
         level = opencv_log.setLogLevel(0)
         try:
             # An absolute path is never taken for a URL or another of FFmpeg's protocols.
-            return cv2.VideoCapture(str(self.path.resolve()), cv2.CAP_FFMPEG)
+            capture = cv2.VideoCapture(str(self.path.resolve()), cv2.CAP_FFMPEG)
+            capture.set(cv2.CAP_PROP_ORIENTATION_AUTO, 1)  # As players do. OpenCV's default has varied.
+            return capture
         finally:
             opencv_log.setLogLevel(level)
 

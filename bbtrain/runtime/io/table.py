@@ -196,7 +196,9 @@ class Table:
             if len(cells) < needed and not request.ragged:
                 raise self.error(line, f"{len(cells)} cells where {needed} are expected: complete the row")
             if len(cells) < needed and following is _END and not self._ends_with_line_break():
-                log.warning("%s: the last line is cut short, and was left out", self.path)
+                log.warning(
+                    "%s: the last line is cut short, and was left out; later rows may be lost too", self.path
+                )
                 break
             if request.width is not None and any(cells[request.width :]):
                 raise self.error(

@@ -8,10 +8,11 @@ import numpy as np
 
 from ..errors import InputError
 from .cells import is_number
-from .clock import find_time_column, to_seconds
+from .clock import find_time_column, to_seconds, unstamped
 from .table import WHITESPACE, Row, Rows, Table
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d:\d\d(\.\d+)?Z?)?")
+_TIMECODES = re.compile(r"time(code|stamp) format v[24]")  # Matroska's, which a Raspberry Pi saves.
 _FILE_NAME = re.compile(r".+\.[A-Za-z]\w{1,3}")
 
 
@@ -72,6 +73,8 @@ def read_stamps(table: Table, ordered: bool = True) -> Stamps:
         raise InputError(f"{table.path} holds no times: give one per frame, in seconds")
     names = table.headings(header) if header else []
     column, unit = find_time_column(names) or (_unnamed_time_column(table, first), "")
+    if table.find(lambda cells: _TIMECODES.search(" ".join(cells))):
+        unit = "ms"
     if column < len(first.cells) and _DATE.fullmatch(first.cells[column]):
         (rows, times), files = _dates(table, first, column), None
     else:
@@ -79,10 +82,11 @@ def read_stamps(table: Table, ordered: bool = True) -> Stamps:
         rows = table.read(
             first.line - 1, [column], named, header=names, width=max(len(names), len(first.cells))
         )
-        times = to_seconds(rows.numbers[:, 0], unit)
+        times = to_seconds(rows.numbers[:, 0], table.path, unit)
         files = [PureWindowsPath(name).name for name in rows.texts[:, 0]] if named else None
     rows.refuse(~np.isfinite(times), "the time is missing: every frame needs one")
     if ordered and files is None:
+        rows.refuse(unstamped(times), "the time is zero, unlike those around it: every frame needs its own")
         rows.refuse(np.diff(times, prepend=-np.inf) < 0, "the time goes backwards: list the frames in order")
     return Stamps(times, files)
 
