@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import sys
 import tempfile
 import time
 import warnings
@@ -89,6 +90,9 @@ class Run:
             raise InputError(
                 f"Lightning refuses these trainer keys: {' '.join(str(error).split())}"
             ) from None
+        shown = sys.stderr.isatty() or arguments.get("enable_progress_bar")
+        if (bar := self.trainer.progress_bar_callback) and not shown:  # Each redraw would stay in a log.
+            bar.disable()
 
     @_quiet_lightning()
     def fit(self, module: BaseModule, data: BaseDataModule) -> dict[str, Any]:

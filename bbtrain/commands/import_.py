@@ -55,6 +55,8 @@ def _open(config: Import) -> Source:
     video = {key.name: given[key.name] for key in fields(VideoSettings) if given[key.name] is not key.default}
     if config.images is not None and config.format != "coco":
         raise InputError("images= is for format=coco: leave it out")
+    if config.unit is not None and config.format != "bop":
+        raise InputError("unit= is for format=bop: leave it out")
     if config.format == "video":
         video |= {key: Path(video[key]) for key in ("boxes", "timestamps") if key in video}
         return open_video(source, camera, VideoSettings(**video))
@@ -70,5 +72,5 @@ def _open(config: Import) -> Source:
     if camera is not None:
         raise InputError(f"{config.format} brings its own calibration: leave out camera= and fov=")
     if config.format == "bop":
-        return open_bop(source, config.min_visible)
+        return open_bop(source, config.min_visible, config.unit)
     return open_kitti_object(source) if config.format == "kitti_object" else open_kitti_tracking(source)

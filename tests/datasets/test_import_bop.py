@@ -148,6 +148,8 @@ def test_lengths_in_metres_are_told_from_their_sizes(cli, bop, tmp_path, models,
     np.testing.assert_allclose(labels.sides[0], SIZE / 1000)
     np.testing.assert_allclose(labels.position[0], (TURN.apply(LOW + SIZE / 2) + SHIFT) / 1000)
     assert done.err.count("warning") == done.err.count("unit=mm") == ("m" in (models, poses))
+    done = cli("import", format="bop", source=scene, out=tmp_path / "given", unit=models)
+    assert ("not where their bounding box is" in done.err) == (boxes and (models, poses) == ("m", "mm"))
 
 
 @pytest.mark.parametrize("folder", ["rgb_cam1", "cam1"])

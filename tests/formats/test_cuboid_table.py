@@ -58,6 +58,7 @@ def test_rows_are_on_disk_before_the_writer_closes(tmp_path):
         ("t,length,width,height", "0,1,0,1", "above zero"),
         ("t,length,width", "0,1,1", "no column height"),
         ("t,score", "0,inf", "infinite"),
+        ("t,score", "inf,0", "t is infinite: correct it or remove the row"),
     ],
 )
 def test_senseless_cuboids_are_refused(tmp_path, columns, cells, message):
