@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,17 +20,17 @@ from measuring import BBTRAIN, measure
 from tqdm import trange
 
 from bbtrain.evaluation.scenario import Scenario, multicopter_attitude
-from bbtrain.filters.interface import Measurement
+from bbtrain.filters.interface import Estimator, Measurement
 from bbtrain.filters.registry import build_estimator
 from bbtrain.formats.calibrations import write_camera_info
 from bbtrain.formats.own_tables import write_cuboids
 from bbtrain.formats.text_file import write_yaml
-from bbtrain.inference.replay import filter_states, frames_of
+from bbtrain.inference.replay import Step, compiled_step, filter_states, frames_of, run_filter
 from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
 from bbtrain.runtime.geometry.rigid import pose_to_mapping
 from bbtrain.runtime.io.camera_path import LEVEL_ALONG_X
 from bbtrain.runtime.io.cuboid_table import Cuboids
-from bbtrain.training.depth_loss import steady_depth_loss
+from bbtrain.training.depth_loss import depth_losses
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support.synthetic import CAMERA, DetectorErrors, detect
@@ -118,15 +119,19 @@ def training(clips: int = 32, frames: int = 100) -> None:
     measurements = Measurement(*(field[:frames] for field in detect([flight] * clips, DetectorErrors(), 0)))
     truth = torch.from_numpy(flight.depth[:frames, None]).repeat(1, clips)
     guess, seconds = torch.full((clips,), GUESS).double(), {}
-    for name in ("bearing_box", "size_bank"):
-        loss = partial(
-            steady_depth_loss, build_estimator(name, "multicopter"), measurements, truth, guess, guess
-        )
-        seconds[name] = fastest(lambda loss=loss: loss().backward(), 4)[0]
+
+    def step(estimator: Estimator, advance: Step | None) -> None:
+        depth_losses(run_filter(estimator, measurements, guess, guess, step=advance), truth).mean().backward()
+
+    for name in ("bearing_box", "size_bank", "size_bank, compiled"):
+        estimator = build_estimator(name.split(",")[0], "multicopter")
+        seconds[name] = fastest(
+            partial(step, estimator, compiled_step(estimator) if "," in name else None), 4
+        )[0]
         print(f"{name}: {seconds[name]:.2f} s, {seconds[name] / seconds['bearing_box']:.1f} times the peer")
 
 
-def fastest(run: Callable[[], np.ndarray], repeats: int) -> tuple[float, np.ndarray]:
+def fastest(run: Callable[[], Any], repeats: int) -> tuple[float, Any]:
     seconds = []
     for _ in range(repeats):
         began = time.perf_counter()

@@ -15,17 +15,14 @@ import numpy as np
 import torch
 from observability import observability
 from scipy.ndimage import gaussian_filter1d
+from simulated_tracks import read_drive
 
-from bbtrain.datasets.importers.kitti import FPS, Calibration, cuboids_of, read_objects, world_from_imu
 from bbtrain.evaluation.depth import nide
 from bbtrain.evaluation.scenario import Scenario
 from bbtrain.filters.interface import Estimator, Measurement
 from bbtrain.filters.registry import build_estimator
 from bbtrain.inference.replay import run_filter
 from bbtrain.inference.tables import measure_rows
-from bbtrain.runtime.geometry.camera import Camera
-from bbtrain.runtime.geometry.rigid import invert
-from bbtrain.runtime.io.cuboid_table import Cuboids
 from bbtrain.simulation.flights import LONGEST_GAP, read_flight
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -144,15 +141,6 @@ def outmanoeuvres(times: np.ndarray, camera: np.ndarray, target: np.ndarray) -> 
         and not observability(times, target, camera, "generic", order, PATH_TOLERANCE)
         for order in (0, 1)
     )
-
-
-def read_drive(root: Path, folder: str, name: str) -> tuple[Camera, Cuboids, np.ndarray]:
-    """A drive's labels or results, without images: the camera, the rows, and world_from_camera of each."""
-    calibration, objects = Calibration(root / "calib" / name), read_objects(root / folder / name, True)
-    cuboids, usable = cuboids_of(calibration, objects)
-    cuboids.t[:] = objects.frames / FPS
-    poses = world_from_imu(root / "oxts" / name) @ invert(calibration.camera_from_imu())
-    return calibration.camera, cuboids[usable], poses[objects.frames[usable].astype(int)]
 
 
 def kitti(folder: Path, names: list[str]) -> None:

@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.detectors.model import load_model
 from bbtrain.evaluation.detection import score_detections
+from bbtrain.filters.bank import retired
 from bbtrain.filters.registry import build_estimator
 from bbtrain.formats.own_tables import read_tracks
 from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS, ObjectClass
@@ -54,14 +55,18 @@ def test_a_checkpoint_still_finds_the_corners(kept):
 
 @pytest.mark.parametrize("estimator", ["bearing_box", "size_bank"])
 @pytest.mark.parametrize("motion", ["generic", "multicopter"])
-def test_a_checkpoint_keeps_all_its_learned_noise(kept, estimator, motion):
+def test_a_checkpoint_keeps_all_its_learned_noise(kept, estimator, motion, caplog):
+    retired._note.cache_clear()
     stored = torch.load(kept / "model.pt", weights_only=True)["noise"][estimator][motion]
     used = build_estimator(
         estimator, motion, **load_model(kept / "model.pt").noise[estimator][motion]
     ).noise()
-    assert stored
+    assert stored and load_model(kept / "model.pt").noise[estimator][motion] == stored
     for key, value in stored.items():
-        assert used[key] == pytest.approx(value)
+        if estimator == "size_bank" and (key in retired.RETIRED[motion] or isinstance(value, list)):
+            assert f" {key}," in caplog.text or f" {key}." in caplog.text
+        else:
+            assert used[key] == pytest.approx(value)
 
 
 @pytest.mark.parametrize("finder", ["pyramid", "yolo"])

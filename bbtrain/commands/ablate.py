@@ -11,7 +11,7 @@ from bbtrain.commands.config import verb_settings
 from bbtrain.commands.finetune import clip_data, finetune
 from bbtrain.commands.fit_keys import check_fit
 from bbtrain.commands.train import train
-from bbtrain.detectors.model import MODEL_FILE, load_model, save_model
+from bbtrain.detectors.model import load_model
 from bbtrain.reports.ablation import ablation_table, write_ablation_page
 from bbtrain.reports.sweep_folder import METRICS_FILE
 from bbtrain.reports.training import PAGE_FILE
@@ -28,6 +28,7 @@ UNTRAINED = {
     "0 bearing_only": "bearing_only",
     "0 bearing_angle": "bearing_angle",
     "1 bearing_box, the paper's constants": "bearing_box",
+    "3 size_bank, as shipped": "size_bank",
 }
 
 
@@ -35,12 +36,10 @@ def run(settings: Ablate) -> None:
     check(settings)
     base, device = Path(settings.model), torch.device(trainer_arguments(settings.trainer)["accelerator"])
     clip_data(settings, load_model(base))  # Refuses data without tracks before the long work.
-    scorer = AblationScorer(
-        base, open_datasets(settings.data), settings.photographs, settings.size_spread, device
-    )
+    scorer = AblationScorer(open_datasets(settings.data), settings.photographs, settings.size_spread, device)
     seeds = [settings.seed + seed for seed in settings.seeds]
     with claimed_folder(Path(settings.out)) as out:
-        results = {name: [scorer.score(base, estimator, "nothing")] for name, estimator in UNTRAINED.items()}
+        results = {name: [scorer.score(base, estimator, False)] for name, estimator in UNTRAINED.items()}
         for done, seed in enumerate(seeds, start=1):
             for name, variant in _train_variants(settings, seed).items():
                 results.setdefault(name, []).append(scorer.score(*variant))
@@ -53,14 +52,14 @@ def run(settings: Ablate) -> None:
 
 def check(settings: Ablate) -> None:
     if (settings.trainer["devices"], settings.trainer["num_nodes"]) != (1, 1) or settings.learn == "noise":
-        raise InputError("ablate runs on one device, with learn=heads or learn=all; sweep seed= to use more")
+        raise InputError("ablate runs on one device, with more than learn=noise; sweep seed= to use more")
     if not settings.seeds or min(settings.seeds) < 0:
         raise InputError(f"seeds={settings.seeds} must be a list of whole numbers, as in seeds=[0,1,2]")
     check_fit(settings)
 
 
-def _train_variants(settings: Ablate, seed: int) -> dict[str, tuple[Path, str, str]]:
-    """For each trained variant its run, its estimator, and what has learned."""
+def _train_variants(settings: Ablate, seed: int) -> dict[str, tuple[Path, str]]:
+    """For each trained variant its run and its estimator."""
     base, learn = Path(settings.model), settings.learn
 
     def keys(name: str) -> dict[str, Any]:
@@ -82,23 +81,21 @@ def _train_variants(settings: Ablate, seed: int) -> dict[str, tuple[Path, str, s
 
     data = clip_data(FitOnClips(**shared), model := load_model(base))
     fitted = {name: tune(base, name, "noise", data) for name in ("bearing_box", "size_bank")}
-    tuned = {name: tune(run, name, learn, data) for name, run in fitted.items()}
+    tuned = {name: tune(base, name, learn, data) for name in fitted}
 
     # The control learns from the keypoint loss, with the same tracks, budget and augmentation.
-    control = verb_settings("train", model=fitted["size_bank"], data=settings.data, out=settings.out)
+    control = verb_settings("train", model=base, data=settings.data, out=settings.out)
     same = {name: shared[name] for name in ("minutes", "augment", "trainer", "optimizer", "workers", "wandb")}
     control = replace(control, **same, **keys("control"), learning_rate=settings.control_learning_rate)
     control.refine, control.image_size = model.detector.refiner is not None, model.detector.image_size
     control.batch.windows = 0 if control.refine else None
     train(control)
-    start = replace(load_model(control.out), noise=load_model(fitted["size_bank"]).noise)
-    save_model(start, Path(control.out, MODEL_FILE))
-    own_data = clip_data(FitOnClips(**shared), start)
-    own_data.held_out = data.held_out
+    own_data = clip_data(FitOnClips(**shared), load_model(control.out))
     refitted = tune(Path(control.out), "size_bank", "noise", own_data, "control_")
     return {
-        "2 bearing_box, noise fitted": (fitted["bearing_box"], "bearing_box", "noise"),
-        "3 size_bank, noise fitted": (fitted["size_bank"], "size_bank", "noise"),
-        "4 size_bank, control": (refitted, "size_bank", "all"),
-        **{f"5 {name}, fine-tuned": (run, name, learn) for name, run in tuned.items()},
+        "2 bearing_box, noise fitted": (fitted["bearing_box"], "bearing_box"),
+        "3 size_bank, noise fitted": (fitted["size_bank"], "size_bank"),
+        "4 size_bank, control with the shipped noise": (Path(control.out), "size_bank"),
+        "4 size_bank, control": (refitted, "size_bank"),
+        **{f"5 {name}, fine-tuned": (run, name) for name, run in tuned.items()},
     }

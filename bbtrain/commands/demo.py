@@ -1,6 +1,7 @@
 """bbtrain demo: the other verbs, one after another, each exactly as it could be typed."""
 
 import io
+import json
 import time
 from contextlib import redirect_stdout
 from dataclasses import dataclass, field
@@ -14,14 +15,16 @@ from bbtrain.commands.request import Request
 from bbtrain.datasets.dataset import Dataset, Sequence
 from bbtrain.evaluation.tracking import SETTLING_SECONDS, STARTS, TrackedObject, score_tracking
 from bbtrain.formats.frames import background_files
-from bbtrain.reports.demo import DemoFlight, DemoStep, demo_page
+from bbtrain.reports.demo import DemoFlight, DemoStep, Tuning, demo_page
+from bbtrain.reports.sweep_folder import METRICS_FILE
 from bbtrain.runtime.io.output import claimed_folder
 from bbtrain.runtime.tracking.bundle import load_bundle
 from bbtrain.settings.verbs import Demo
 from bbtrain.training.checkpoints import RESUME_FILE
 
-STEPS = 9
+STEPS = 10
 FLIGHT_SIZES = "[40,130]"  # Pixels. Minutes of training do not suffice for drones much smaller.
+FLIGHT_FPS = 15
 LOOK_SIZES = "[32,150]"
 # In a few minutes, many cheap steps teach more than few dear ones, and nothing is learned by heart.
 QUICK_TRAINING = {
@@ -32,9 +35,9 @@ QUICK_TRAINING = {
     "batch.window_size": 128,
     "augment.strength": 0.1,
 }
-QUICK_TUNING = {"crops": 1500, "batch.clips": 8, "batch.frames": 150, "augment.strength": 0.1}
+QUICK_TUNING = {"batch.clips": 24, "batch.frames": 100}
 # Exporting, tracking and scoring take about this many times as long as making the data.
-CLOSING_FACTOR = 1.1
+CLOSING_FACTOR = 0.8
 
 
 @dataclass
@@ -72,9 +75,13 @@ def run(config: Demo) -> None:
         )  # fmt: skip
         finetuned = chain.run(
             "Fine-tune it through the filter", "finetune", "finetuned",
-            model=trained, data=dataset, minutes=config.finetune_minutes, seed=config.seed, **QUICK_TUNING,
+            model=trained, data=dataset, minutes=config.finetune_minutes, seed=config.seed,
+            crops=max(5, round(config.clips * config.seconds * FLIGHT_FPS)), **QUICK_TUNING,
         )  # fmt: skip
         bundle = chain.run("Export a bundle", "export", "bundle", model=finetuned)
+        before = chain.run(
+            "Export the model as it was before, to compare", "export", "bundle_before", model=trained
+        )
 
         unseen = Dataset.open(dataset).split("test")
         shown = unseen[0]
@@ -83,15 +90,19 @@ def run(config: Demo) -> None:
             model=bundle, source=recordings / shown.name / "video.mp4", camera=shown.folder / "camera.yaml",
             poses=shown.folder / "frames.csv", size=f"{2 * _length(shown):.3f}", overlay="true",
         )  # fmt: skip
-        print(f"[{STEPS}/{STEPS}] Score the bundle on every test flight", flush=True)
-        scores = score_tracking(load_bundle(bundle), unseen, progress=True)
+        print(f"[{STEPS}/{STEPS}] Score both bundles on every test flight", flush=True)
+        untuned, scores = (
+            score_tracking(load_bundle(each), unseen, progress=True) for each in (before, bundle)
+        )
+        tuning = Tuning(json.loads((finetuned / METRICS_FILE).read_text()), untuned.nide())
         lengths = {sequence.name: _length(sequence) for sequence in unseen}
         flights = [_flight(drone, lengths[drone.sequence]) for drone in scores.objects]
-        page = demo_page(flights, list(STARTS), tracked / "overlay.webm", chain.steps, config.seed)
+        page = demo_page(flights, list(STARTS), tracked / "overlay.webm", chain.steps, config.seed, tuning)
         report = page.write(out / "report.html")
     for estimator in scores.estimators:
         error = np.mean([flight.nide[estimator] for flight in flights])
         print(f"Mean depth error of {estimator}, from half and from twice the true length: {error:.1%}")
+    print(f"Before fine-tuning, that of {scores.estimators[0]} was {tuning.nide_before:.1%}.")
     announce([report], "eval", model=finetuned, data=dataset, split="test", out=f"{out.resolve()}_eval")
 
 
@@ -106,9 +117,9 @@ def _make_data(chain: _Chain, config: Demo) -> tuple[Path, Path, Path]:
     )  # fmt: skip
     flown = chain.run(
         "Simulate flights", "simulate", "recordings/flights",
-        scene="drones", scene_train=config.clips, scene_val=max(1, config.held_out - 1),
+        scene="drones", scene_train=config.clips, scene_val=max(1, config.clips // 3),
         scene_test=config.held_out, scene_seconds=config.seconds, scene_apparent_size=FLIGHT_SIZES,
-        scene_dropouts=0, **common,
+        scene_fps=FLIGHT_FPS, scene_cropped="true", scene_dropouts=0, **common,
     )  # fmt: skip
     looks = chain.run("Label the views", "label", "looks", recording=posed)
     return looks, flown, chain.run("Label the flights", "label", "dataset", recording=flown)

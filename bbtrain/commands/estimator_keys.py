@@ -16,14 +16,13 @@ def estimator_factory(
     name, chosen = config["name"], config["noise"]
     kind = _users_class(config["class_path"]) if name == "custom" else estimator_class(name)
     known = {key for defaults in kind.defaults.values() for key in defaults}
-    if unknown := [str(key) for key in chosen if key not in known]:
+    accepted = {motion: [*keys, *kind.retired.get(motion, ())] for motion, keys in kind.defaults.items()}
+    if unknown := [str(key) for key in chosen if not any(key in keys for keys in accepted.values())]:
         raise InputError(f"{kind.name} has no setting {unknown[0]}; it has {', '.join(sorted(known))}.")
 
     def build(motion: str) -> Estimator:
         settings = {**(learned or {}).get(kind.name, {}).get(motion, {}), **chosen}
-        return kind(
-            motion, **{key: settings[key] for key in kind.defaults.get(motion, ()) if key in settings}
-        )
+        return kind(motion, **{key: settings[key] for key in accepted.get(motion, ()) if key in settings})
 
     return build
 

@@ -1,5 +1,6 @@
 """`bbtrain finetune`"""
 
+import shutil
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -8,23 +9,22 @@ from bbtrain.commands.closing import announce
 from bbtrain.commands.estimator_keys import estimator_factory
 from bbtrain.commands.fit_keys import Run, beside, check_fit, factory
 from bbtrain.detectors.model import MODEL_FILE, Model, load_model
-from bbtrain.reports.training import PAGE_FILE
+from bbtrain.reports.training import PAGE_FILE, verdict
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.output import is_lead_process
 from bbtrain.settings.training import Finetune, FitOnClips
 from bbtrain.training.datamodules import FinetuneDataModule
 from bbtrain.training.modules import FinetuneModule
 
+COMPILED_FROM_MINUTES = 10  # Compiling takes about three, once for each machine and batch size.
+
 
 def run(settings: Finetune) -> None:
     results, out = finetune(settings), Path(settings.out)
     if not is_lead_process():
         return
-    before, after = results.get("start", results["best"])["error"], results["best"]["error"]
-    if after < before:
-        print(f"Validation NIDE fell from {before:.1%} to {after:.1%}.")
-    elif "start" in results:
-        print(f"Validation NIDE never fell below {before:.1%}; the model is handed back as it was given.")
+    if "start" in results:
+        print(verdict(results["start"], results["best"], results["last"]))
     keys = {"model": out, "estimator": settings.estimator["name"], "out": beside(out, "bundle")}
     announce([out / MODEL_FILE, out / PAGE_FILE], "export", **keys)
 
@@ -34,12 +34,15 @@ def finetune(settings: Finetune, data: FinetuneDataModule | None = None) -> dict
     check(settings)
     job = Run(settings, validate_start=True)
     model = load_model(settings.model)
-    truncation = {"truncate": settings.batch.truncate} if settings.batch.truncate else {}
+    loss_keys = {"truncate": settings.batch.truncate} if settings.batch.truncate else {}
+    if settings.loss.get("compile", False) is None:
+        is_long = job.config["steps"] is None and settings.minutes >= COMPILED_FROM_MINUTES
+        loss_keys["compile"] = is_long and job.trainer.world_size == 1 and bool(shutil.which("g++"))
     module = FinetuneModule(
         model,
         estimator_factory(settings.estimator, model.noise),
         settings.learn,
-        factory("loss", settings.loss)(**truncation),
+        factory("loss", settings.loss)(**loss_keys),
         factory("optimizer", settings.optimizer),
         settings.learning_rate,
         settings.size_spread,

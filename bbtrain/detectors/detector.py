@@ -11,6 +11,7 @@ from torch import nn
 
 from bbtrain.detectors.finder import Finder
 from bbtrain.detectors.refiner import Refiner
+from bbtrain.detectors.trust import TrustHead
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.cuboid import ObjectClass
 
@@ -32,9 +33,18 @@ class Detector(nn.Module):
     ) -> None:
         super().__init__()
         self.finder, self.refiner = finder, refiner
+        self.trust: TrustHead | None = None  # Fine-tuning adds it.
         self.classes = tuple(classes)
         self.lengths = tuple(lengths)  # Each class's geometric mean in training, in metres.
         self.settings = copy.deepcopy(dict(settings))
+
+    @property
+    def last_network(self) -> Finder | Refiner:
+        """The one whose corners the filter sees."""
+        return self.finder if self.refiner is None else self.refiner
+
+    def add_trust(self) -> None:
+        self.trust = TrustHead(self.last_network.head.summary_width).to(self.finder.symmetry.device)
 
     @property
     def image_size(self) -> int:

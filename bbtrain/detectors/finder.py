@@ -45,14 +45,17 @@ class CellHead(nn.Module):
 
     def __init__(self, channels: int, width: int = 128) -> None:
         super().__init__()
-        self.hidden = nn.Linear(channels + 1, width)
+        self.summary_width, self.hidden = width, nn.Linear(channels + 1, width)
         self.output = nn.Linear(width, 16 + 16 + 3)
         nn.init.normal_(self.output.weight, std=0.01)
         nn.init.zeros_(self.output.bias)
 
-    def forward(self, features: Float[Tensor, "*batch channels"], places: Float[Tensor, "*batch 3"]) -> Shape:
+    def summary(self, features: Tensor, places: Tensor) -> Float[Tensor, "*batch summary"]:
         level = (places[..., 2:] / 16).log()
-        raw = self.output(nn.functional.silu(self.hidden(torch.cat([features, level], -1)))).to(places.dtype)
+        return nn.functional.silu(self.hidden(torch.cat([features, level], -1)))
+
+    def forward(self, features: Float[Tensor, "*batch channels"], places: Float[Tensor, "*batch 3"]) -> Shape:
+        raw = self.output(self.summary(features, places)).to(places.dtype)
         stride, pairs = places[..., None, 2:], (*raw.shape[:-1], 8, 2)
         corners = places[..., None, :2] + 2 * stride * raw[..., :16].reshape(pairs)
         sigma = stride * (0.01 + raw[..., 16:32].reshape(pairs).clamp(max=5).exp())
@@ -79,14 +82,19 @@ class Finder(nn.Module, ABC):
 
     def forward(self, images: UInt8[Tensor, "batch height width 3"]) -> tuple[Tensor, ...]:
         """Score, class index, corners, sigma and sides of MAX_OBJECTS objects; spare rows score 0."""
+        return self.summarised(images)[:-1]
+
+    def summarised(self, images: Tensor) -> tuple[Tensor, ...]:
+        """The outputs, and then the head's last features, pooled as the votes are."""
         votes = self.votes(images)
         shape = self.head(votes.features, votes.places)
         same_object, agreeing = agreement(votes, shape)
         rank = torch.arange(MAX_VOTES, device=images.device)
         suppressed = (same_object & (rank < rank[:, None])).float().amax(-1)
         score, kept = (votes.score * (1 - suppressed)).topk(MAX_OBJECTS)
-        pooled = pool(shape, _rows(agreeing.float(), kept) * (votes.score[:, None] + 1e-9))
-        return score, votes.class_index.gather(1, kept), pooled.corners, pooled.sigma, pooled.sides
+        weights = _rows(agreeing.float(), kept) * (votes.score[:, None] + 1e-9)
+        pooled, summary = pool(shape, self.head.summary(votes.features, votes.places).float(), weights)
+        return score, votes.class_index.gather(1, kept), pooled.corners, pooled.sigma, pooled.sides, summary
 
     def votes(self, images: UInt8[Tensor, "batch height width 3"]) -> Votes:
         cells = self.cells(images)
@@ -129,8 +137,10 @@ def agreement(votes: Votes, shape: Shape) -> tuple[Bool[Tensor, "*batch v v"], B
     return same_object, same_object & (distance <= limit[..., None])
 
 
-def pool(shape: Shape, weights: Float[Tensor, "*batch objects votes"]) -> Shape:
-    """Each object's votes, averaged by their weight and inverse variance.
+def pool(
+    shape: Shape, summary: Tensor, weights: Float[Tensor, "*batch objects votes"]
+) -> tuple[Shape, Tensor]:
+    """Each object's votes and their features, averaged by weight; the corners by inverse variance too.
 
     Neighbouring cells have correlated errors, so sigma is their typical one, not that of a mean.
     """
@@ -139,7 +149,9 @@ def pool(shape: Shape, weights: Float[Tensor, "*batch objects votes"]) -> Shape:
     total = (weights @ precision).clamp(min=1e-20)
     corners = weights @ (precision * shape.corners.flatten(-2)) / total
     pairs = (*total.shape[:-1], 8, 2)
-    return Shape(corners.reshape(pairs), total.rsqrt().reshape(pairs), weights @ shape.log_sides)
+    return Shape(
+        corners.reshape(pairs), total.rsqrt().reshape(pairs), weights @ shape.log_sides
+    ), weights @ summary
 
 
 def flatten_levels(levels: Sequence[Tensor]) -> Float[Tensor, "batch cells channels"]:

@@ -13,7 +13,7 @@ from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.cuboid import ObjectClass
 from bbtrain.runtime.io.output import atomic_file
 
-VERSION = 1
+VERSION = 2  # Version 1 has no trust head.
 MODEL_FILE = "model.pt"
 
 
@@ -27,13 +27,15 @@ class Model:
 
 def save_model(model: Model, path: Path) -> None:
     """Write plain containers and tensors only, so that loading runs no code."""
-    detector = model.detector
+    detector, weights = model.detector, model.detector.state_dict()
+    if detector.trust is not None and not any(each.any() for each in detector.trust.parameters()):
+        weights = {key: value for key, value in weights.items() if not key.startswith("trust.")}
     stored = {
         "version": VERSION,
         "settings": detector.settings,
         "classes": [asdict(kind) for kind in detector.classes],
         "lengths": [None if length is None else float(length) for length in detector.lengths],
-        "weights": {key: value.detach().cpu() for key, value in detector.state_dict().items()},
+        "weights": {key: value.detach().cpu() for key, value in weights.items()},
         "noise": model.noise,
         "run": model.run,
     }
@@ -56,6 +58,8 @@ def load_model(path: Path | str) -> Model:
             raise InputError(f"{file} has format version {stored['version']}; upgrade bbtrain to read it")
         classes = [ObjectClass(**kind) for kind in stored["classes"]]
         detector = build_detector(stored["settings"], classes, stored["lengths"], pretrained=False)
+        if "trust.weight" in stored["weights"]:
+            detector.add_trust()
         detector.load_state_dict(stored["weights"])
         return Model(detector.eval(), stored["noise"], stored["run"])
     except (pickle.UnpicklingError, RuntimeError, ValueError, TypeError, LookupError, EOFError):

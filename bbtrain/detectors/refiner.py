@@ -27,6 +27,7 @@ class Hypotheses(NamedTuple):
     presence: Float[Tensor, " n"]  # The logit that the crop is aimed at an object of its class.
     sector_logits: Float[Tensor, "n sectors"]
     shapes: Shape  # One per sector.
+    summary: Float[Tensor, "n summary"]  # The last features.
 
     def chosen(self) -> Shape:
         sector = self.sector_logits.argmax(-1, keepdim=True)
@@ -42,7 +43,7 @@ class RefinerHead(nn.Module):
 
     def __init__(self, width: int, crop_size: int) -> None:
         super().__init__()
-        self.crop_size = crop_size
+        self.crop_size, self.summary_width = crop_size, 2 * width
         steps = torch.arange(crop_size // 16) * 16 + 7.5
         self.register_buffer("centres", torch.cartesian_prod(steps, steps).flip(-1), persistent=False)
         self.context = nn.Linear(width * len(self.centres), width)
@@ -61,13 +62,14 @@ class RefinerHead(nn.Module):
         with torch.autocast(features.device.type, enabled=False):
             hidden, context = hidden.to(self.centres.dtype), context.to(self.centres.dtype)
             votes = self.vote_output(hidden).reshape(-1, len(self.centres), SECTORS, 8, 3)
-            summary = self.summary_output(torch.cat([context, hidden.mean(1)], -1))
+            summary = torch.cat([context, hidden.mean(1)], -1)
+            outputs = self.summary_output(summary)
         places = self.centres[:, None, None] + self.crop_size / 4 * votes[..., :2]
         corners = (places * votes[..., 2:].softmax(1)).sum(1)
-        sectors = summary[:, 1:].reshape(-1, SECTORS, 20)
+        sectors = outputs[:, 1:].reshape(-1, SECTORS, 20)
         sigma = self.crop_size * (0.002 + 0.1 * sectors[..., 1:17].clamp(max=3).exp())
         shapes = Shape(corners, sigma.reshape(-1, SECTORS, 8, 2), sectors[..., 17:])
-        return Hypotheses(summary[:, 0], sectors[..., 0], shapes)
+        return Hypotheses(outputs[:, 0], sectors[..., 0], shapes, summary)
 
 
 class Refiner(nn.Module):
@@ -102,11 +104,15 @@ class Refiner(nn.Module):
 
     def forward(
         self, crops: UInt8[Tensor, "n size size 3"], class_index: Int[Tensor, " n"]
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    ) -> tuple[Tensor, ...]:
         """Score, corners and sigma in the crop's pixels, and sides."""
+        return self.summarised(crops, class_index)[:-1]
+
+    def summarised(self, crops: Tensor, class_index: Tensor) -> tuple[Tensor, ...]:
+        """The outputs, and then the head's last features."""
         hypotheses = self.head(self.features(crops, class_index))
         shape = hypotheses.chosen()
-        return hypotheses.presence.sigmoid(), shape.corners, shape.sigma, shape.sides
+        return hypotheses.presence.sigmoid(), shape.corners, shape.sigma, shape.sides, hypotheses.summary
 
     def loss(self, crops: Crops) -> dict[str, Tensor]:
         hypotheses = self.head(self.features(crops.images, crops.class_index))

@@ -11,6 +11,7 @@ from bbtrain.runtime.geometry import views
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import cuboid_corners
 from bbtrain.runtime.geometry.rigid import invert, pose_from
+from bbtrain.runtime.io.cuboid_table import TRUST
 from bbtrain.runtime.io.overlay import colour_of, draw_cuboid
 from bbtrain.runtime.tracking.engine import Engine, Graph, Observation
 
@@ -130,6 +131,7 @@ def _filter_flight(engine: Engine, motion: str, frames: int, count: int) -> list
         world_from_camera = pose_from(np.array([0, 0.5 * np.sin(2 * time), 0]), _LOOKING_ALONG_X)
         corners = _CAMERA.project(cuboid_corners(invert(world_from_camera) @ world_from_object, 0.5 * sides))
         lifted = engine.lift(*_CAMERA.sightings(rng.normal(corners, noise), sigma), sides)
+        lifted = engine.trusted(lifted, world_from_camera, rng.normal(0, 0.02, (count, len(TRUST))))
         observation = Observation(*lifted, sides, np.tile(world_from_camera, (count, 1, 1)))
         if frame == 0:
             estimate, state = engine.start(

@@ -13,9 +13,9 @@ from bbtrain.formats.staging import staged_folder
 from bbtrain.formats.text_file import write_yaml
 from bbtrain.inference.engine import (
     EstimatorFactory,
+    detector_modules,
     estimators_for,
     filter_modules,
-    network_modules,
     torch_engine,
 )
 from bbtrain.runtime.errors import InputError
@@ -42,7 +42,7 @@ def export_bundle(model: Model, estimator: EstimatorFactory, out: Path) -> dict[
     reference, estimators = torch_engine(detector, estimator), estimators_for(detector, estimator)
     with staged_folder(out) as folder:
         examples = example_inputs(reference)
-        for name, module in (network_modules(detector) | filter_modules(estimators)).items():
+        for name, module in (detector_modules(detector) | filter_modules(estimators)).items():
             write_onnx(name, module, examples[name], folder / f"{name}.onnx")
         manifest = _manifest(reference, estimators, model.run)
         write_yaml(folder / MANIFEST, manifest)
@@ -81,6 +81,7 @@ def _manifest(engine: Engine, estimators: list[Estimator], run: dict[str, Any]) 
             "image_size": engine.image_size,
             "crop_size": engine.crop_size,
             "min_score": engine.min_score,
+            "trust": "trust" in engine.graphs,
         },
         "estimator": {"name": engine.estimator, "noise": {each.motion: each.noise() for each in estimators}},
         "conventions": CONVENTIONS,

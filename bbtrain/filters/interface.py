@@ -89,8 +89,8 @@ def where_seen(seen: Bool[Tensor, " batch"], updated: State, kept: State) -> Sta
 
 
 def is_observable(spread: Float[Tensor, " batch"], guessed_spread: Float[Tensor, " batch"]) -> Tensor:
-    """Whether the size is known to a quarter, and at least twice as well as it was guessed."""
-    return (spread < 0.25) & (spread < guessed_spread / 2)
+    """Whether the size is known to a fifth, and at least twice as well as it was guessed."""
+    return (spread < 0.2) & (spread < guessed_spread / 2)
 
 
 class Estimator(nn.Module, ABC):
@@ -102,6 +102,7 @@ class Estimator(nn.Module, ABC):
 
     name: ClassVar[str]
     defaults: ClassVar[Mapping[str, Mapping[str, Setting]]]
+    retired: ClassVar[Mapping[str, Sequence[str]]] = {}  # By motion, former settings that it still accepts.
 
     def __init__(self, motion: str, **settings: Setting) -> None:
         super().__init__()
@@ -114,7 +115,7 @@ class Estimator(nn.Module, ABC):
                 f"{self.name} has no setting {key} for motion={motion}; it has {', '.join(defaults)}"
             )
         self.log_noise = nn.ParameterDict(
-            {key: _logarithm(key, settings.get(key, default), default) for key, default in defaults.items()}
+            {key: logarithm(key, settings.get(key, default), default) for key, default in defaults.items()}
         )
 
     def setting(self, key: str) -> Tensor:
@@ -144,7 +145,7 @@ class Estimator(nn.Module, ABC):
         """Report a state."""
 
 
-def _logarithm(key: str, value: Setting, default: Setting) -> nn.Parameter:
+def logarithm(key: str, value: Setting, default: Setting) -> nn.Parameter:
     shape = torch.tensor(default).shape
     try:
         numbers = torch.tensor(value, dtype=torch.float64).expand(shape)

@@ -46,7 +46,8 @@ def read_cuboids(path: Path, required: tuple[str, ...] = ()) -> Cuboids:
             raise InputError(f"{path} has no column {missing[0]}: give {group[0]} to {group[-1]}, or none")
         for name in group:
             values = table.numbers(name)
-            table.refuse(np.isinf(values), f"{name} is infinite: correct it or leave it empty")
+            other = "remove the row" if name in required else "leave it empty"
+            table.refuse(np.isinf(values), f"{name} is infinite: correct it or {other}")
             if name in required:
                 blank = table.text(name) == "" if style == TEXT else np.isnan(values)
                 table.refuse(blank, f"{name} is empty: fill it in, or remove the row")
@@ -56,9 +57,8 @@ def read_cuboids(path: Path, required: tuple[str, ...] = ()) -> Cuboids:
 
 
 def write_cuboids(path: Path, cuboids: Cuboids) -> None:
-    with RecordWriter(
-        path, Cuboids, without=() if np.isfinite(cuboids.sigma).any() else ("sigma",)
-    ) as writer:
+    unknown = tuple(name for name in ("sigma", "trust") if np.isnan(getattr(cuboids, name)).all())
+    with RecordWriter(path, Cuboids, without=unknown) as writer:
         writer.write(cuboids)
 
 

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from bbtrain.detectors.detector import Detector
+from bbtrain.detectors.trust import WithTrust
 from bbtrain.filters.interface import Estimator, Measurement, measure
 from bbtrain.geometry.lift import Lifted, lift
+from bbtrain.geometry.trust import trusted
 from bbtrain.runtime.tracking.engine import Engine, Graph, Observation
 
 EstimatorFactory = Callable[[str], Estimator]
@@ -18,6 +20,12 @@ _OBSERVED = len(Observation._fields)
 class LiftGraph(nn.Module):
     def forward(self, rays: Tensor, weights: Tensor, sides: Tensor) -> tuple[Tensor, ...]:
         return tuple(lift(rays, weights, sides))
+
+
+class TrustGraph(nn.Module):
+    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        *lifted, up, trust = inputs
+        return tuple(trusted(Lifted(*lifted), up, trust))[:-1]
 
 
 class StartGraph(nn.Module):
@@ -44,8 +52,12 @@ class StepGraph(nn.Module):
         return *self.estimator.read(state), *state
 
 
-def network_modules(detector: Detector) -> dict[str, nn.Module]:
-    return {"finder": detector.finder} | ({} if detector.refiner is None else {"refiner": detector.refiner})
+def detector_modules(detector: Detector) -> dict[str, nn.Module]:
+    modules: dict[str, nn.Module] = {"finder": detector.finder}
+    last = "finder" if detector.refiner is None else "refiner"
+    if detector.trust is None:
+        return modules | {last: detector.last_network}
+    return modules | {last: WithTrust(detector.last_network, detector.trust), "trust": TrustGraph()}
 
 
 def filter_modules(estimators: Iterable[Estimator]) -> dict[str, nn.Module]:
@@ -65,7 +77,7 @@ def estimators_for(detector: Detector, estimator: EstimatorFactory) -> list[Esti
 def torch_engine(detector: Detector, estimator: EstimatorFactory | None = None) -> Engine:
     """An engine that runs each module on the device where it is. Without an estimator it only detects."""
     estimators = [] if estimator is None else estimators_for(detector, estimator)
-    modules = network_modules(detector) | filter_modules(estimators)
+    modules = detector_modules(detector) | filter_modules(estimators)
     return Engine(
         classes=tuple(detector.classes),
         lengths=tuple(detector.lengths),

@@ -1,6 +1,7 @@
 """Running an estimator over detections that were made beforehand. `filter_states` is the only loop."""
 
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import torch
@@ -13,6 +14,24 @@ from bbtrain.filters.interface import Estimate, Estimator, Measurement, State
 TRACKS_AT_ONCE = 256
 # States. One large read is far quicker than many small ones, but holds them all in memory.
 READ_AT_ONCE = 512
+Step = Callable[[State, Measurement], State]
+
+
+def compiled_step(estimator: Estimator) -> Step:
+    """`estimator.step` for training on batches of one size. Compiling takes minutes, and a C++ compiler."""
+    warnings.filterwarnings(
+        "ignore", "Dynamo detected a call to a `functools.lru_cache`"
+    )  # They are constants.
+    compiled = torch.compile(estimator.step, dynamic=False, fullgraph=True)
+
+    def step(state: State, frame: Measurement) -> State:
+        # It would be compiled again for every other layout, or set of inputs that need gradients.
+        state = tuple(
+            (part if part.requires_grad else part.detach().requires_grad_()).contiguous() for part in state
+        )
+        return compiled(state, Measurement(*(field.contiguous() for field in frame)))
+
+    return step
 
 
 def filter_states(
@@ -21,16 +40,17 @@ def filter_states(
     size: Float[Tensor, " batch"],
     size_spread: Float[Tensor, " batch"],
     truncate: int | None = None,
+    step: Step | None = None,
 ) -> Iterator[State]:
     """The state after each frame. A frame may have fewer rows than the one before: the last tracks ended."""
-    frames = iter(frames)
+    frames, step = iter(frames), step or estimator.step
     yield (state := estimator.start(next(frames), size.double(), size_spread.double()))
     for index, frame in enumerate(frames, start=1):
         if truncate and index % truncate == 0:
             state = tuple(part.detach() for part in state)
         if len(frame.dt) < len(state[0]):
             state = tuple(part[: len(frame.dt)] for part in state)
-        yield (state := estimator.step(state, frame))
+        yield (state := step(state, frame))
 
 
 def run_filter(
@@ -39,13 +59,14 @@ def run_filter(
     size: Float[Tensor, " batch"],
     size_spread: Float[Tensor, " batch"],
     truncate: int | None = None,
+    step: Step | None = None,
 ) -> Estimate:
     """Filter measurements of shape [time, batch, ...], whose first row is seen, into estimates of that shape.
 
     With `truncate`, gradients stop at every so many steps.
     """
     with torch.autocast(size.device.type, enabled=False):
-        states = filter_states(estimator, frames_of(measurements), size, size_spread, truncate)
+        states = filter_states(estimator, frames_of(measurements), size, size_spread, truncate, step)
         return Estimate(*(field.unflatten(0, (-1, len(size))) for field in read_states(estimator, states)))
 
 

@@ -11,6 +11,7 @@ import torch
 from bbtrain.filters.interface import Estimator, Measurement, measure
 from bbtrain.formats.own_tables import read_cuboids
 from bbtrain.geometry.lift import Lifted, lift_pixels
+from bbtrain.geometry.trust import trusted
 from bbtrain.inference.replay import run_tracks
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
@@ -25,6 +26,7 @@ LIFTS_AT_ONCE = 4096
 MIN_SIGMA, MIN_ESTIMATED_SIGMA = 1e-3, 0.3
 MEAN_LOG_RESIDUAL = -0.103  # Of a chi-square of ten degrees of freedom, divided by ten.
 MAX_CORNER, MAX_SIDE_RATIO = 1e6, 1e4  # Pixels, and the longest side over the shortest.
+MAX_TRUST = 10.0
 
 log = logging.getLogger(__name__)
 
@@ -134,6 +136,9 @@ def measure_rows(
         lifted = lifted._replace(
             covariance=lifted.covariance * variance[:, None, None], misfit=lifted.misfit / variance
         )
+    if np.isfinite(detections.trust).any():
+        trust = np.nan_to_num(detections.trust).clip(-MAX_TRUST, MAX_TRUST)
+        lifted = trusted(lifted, torch.from_numpy(world_from_camera[:, 2, :3]), torch.from_numpy(trust))
     dt = np.where(first == np.arange(len(first)), 0.0, np.diff(detections.t, prepend=0.0))
     seen = torch.ones(len(dt), dtype=torch.bool)
     return measure(lifted, sides, torch.from_numpy(world_from_camera), torch.from_numpy(dt), seen)

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from bbtrain.reports.page import NIDE_NOTE, Page, percent
 from bbtrain.reports.plots import BAND_NOTE, BLACK, BLUE, ORANGE, new_figure, plot_band
+from bbtrain.reports.training import add_gain
 
 MOST_PLOTTED = 6
 
@@ -38,8 +40,19 @@ class DemoFlight:
         return float(np.isfinite(next(iter(self.depth.values()))).mean())
 
 
+@dataclass(frozen=True)
+class Tuning:
+    metrics: dict[str, Any]  # Of the fine-tuning's run.
+    nide_before: float  # On the test flights.
+
+
 def demo_page(
-    flights: Sequence[DemoFlight], starts: Sequence[str], video: Path, steps: Sequence[DemoStep], seed: int
+    flights: Sequence[DemoFlight],
+    starts: Sequence[str],
+    video: Path,
+    steps: Sequence[DemoStep],
+    seed: int,
+    tuning: Tuning | None = None,
 ) -> Page:
     """The first flight is the one in the video."""
     estimator, baseline = flights[0].depth
@@ -73,6 +86,11 @@ def demo_page(
     ]
     rows = [[f.name, f"{f.length:.2f}", *map(percent, row)] for f, row in zip(flights, shares, strict=True)]
     page.table(header, rows)
+
+    if tuning:
+        page.heading("What fine-tuning through the filter gained")
+        page.text(f"The NIDE above went from {percent(tuning.nide_before)} to {percent(errors[estimator])}.")
+        add_gain(page, *(tuning.metrics[name] for name in ("start", "best", "last")))
 
     page.heading("What was run")
     page.text(f"Everything here is simulated, with seed {seed}. For your own drone, begin at bbtrain label.")

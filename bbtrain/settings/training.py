@@ -47,8 +47,8 @@ class FrameBatch:
 
 @dataclass
 class ClipBatch:
-    clips: int = key(16, "clips per step and motion", ge=1)
-    frames: int = key(240, "frames per clip; they should span several seconds", ge=2)
+    clips: int = key(32, "clips per step and motion", ge=1)
+    frames: int = key(150, "frames per clip; they should span several seconds", ge=2)
     truncate: int | None = key(None, "stop the gradient every so many frames", ge=1)
 
 
@@ -98,14 +98,16 @@ class FitOnClips(Fit):
     model: str = path(REQUIRED, "the run to start from")
     data: str | list[str] = path(REQUIRED, "a dataset of sequences with camera poses, or a list of them")
     minutes: float = key(10.0, "the whole schedule is fitted into this time", ge=0.001)
-    learning_rate: float = key(0.001, "at its peak; more learns a few dozen objects by heart", ge=0)
+    learning_rate: float = key(0.001, "of the corner head and the body; more learns objects by heart", ge=0)
     loss: dict[str, Any] = group("depth", "fine-tuning takes depth", **_LOSSES)
     callbacks: dict[str, Any] = group("clips", "add one with +callbacks.NAME._target_=CLASS")
-    learn: Literal["noise", "heads", "all"] = key("heads", "what learns; the filter's noise always does")
+    learn: Literal["noise", "trust", "heads", "all"] = key(
+        "trust", "what learns, with all that come before it"
+    )
     batch: ClipBatch = field(default_factory=ClipBatch)
-    crops: int = key(16000, "crops kept in memory, at 4 kB each (12 to 110 kB with learn=all)", ge=5)
+    crops: int = key(48000, "crops kept in memory, at 4 kB each (12 to 110 kB with learn=all)", ge=5)
     size_spread: float = key(0.7, "the standard deviation of the logarithm of the guessed length", ge=0.01)
-    val_frames: int = key(3000, "validate on whole sequences, up to this many frames a dataset", ge=5)
+    val_frames: int = key(12000, "validate on whole sequences, up to this many frames a dataset", ge=5)
 
 
 @dataclass(kw_only=True)

@@ -15,6 +15,7 @@ from bbtrain.simulation.motion import Motion, Signal, Wave, camera_motion, log_u
 from bbtrain.simulation.scene import Scene
 
 PAN_LAGS = (3.0, 1.5, 0.7, 0.3, 0.12, 0.04)  # Seconds.
+CROP_MARGIN = 1.35  # A window's side over the vehicle's diagonal, which leaves room for a misaimed crop.
 
 
 @dataclass(frozen=True)
@@ -97,8 +98,7 @@ def layout_around(
 ) -> Layout:
     """A layout whose camera follows `position`, and keeps `lead` in view. It pans as little as it can."""
     grid, times = time_grid(scene.seconds), np.arange(scene.frames) / scene.fps
-    x, y, z = (lead.motion(grid)[:, :3, 3] - position(grid)).T
-    bearing = np.column_stack([np.unwrap(np.arctan2(y, x)), np.arctan2(z, np.hypot(x, y)), np.zeros_like(x)])
+    bearing = _bearings(lead.motion(grid)[:, :3, 3] - position(grid))
     half_view = np.arctan(np.array([scene.width, scene.height, 0]) / 2 / camera.fx)
     offset = rng.uniform(-1, 1, 3) * half_view * [0.45 if scene.targets > 1 else 0.15, 0.2, 0]
     offset[2] = rng.normal(0, 0.03)
@@ -113,6 +113,24 @@ def layout_around(
             break
     layout.add(lead)
     return layout
+
+
+def cropped(layout: Layout, scene: Scene) -> Layout:
+    """The same scene through a small camera that faces the first target, at the same pixels a radian."""
+    grid, lead, focal = time_grid(scene.seconds), layout.targets[0], layout.camera.fx
+    eye = layout.motion(grid)[:, :3, 3]
+    offsets = lead.motion(grid)[:, :3, 3] - eye
+    span = focal * np.linalg.norm(lead.sides) / np.linalg.norm(offsets, axis=1).min()
+    side = 16 * int(np.ceil(min(CROP_MARGIN * span, scene.width) / 16))
+    motion = camera_motion(CubicSpline(grid, eye), CubicSpline(grid, _bearings(offsets)))
+    camera = Camera(side, side, focal, focal, (side - 1) / 2, (side - 1) / 2)
+    return Layout(camera, motion, False, layout.times, layout.targets, layout.untracked)
+
+
+def _bearings(offsets: np.ndarray) -> np.ndarray:
+    """Yaw, pitch and roll [N, 3] that face these offsets."""
+    x, y, z = offsets.T
+    return np.column_stack([np.unwrap(np.arctan2(y, x)), np.arctan2(z, np.hypot(x, y)), np.zeros_like(x)])
 
 
 def _overlap(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -18,7 +18,8 @@ def write_preview(path: Path, recordings: Sequence[Path]) -> None:
     """A contact sheet of the first frames of recordings, taken at even steps through them."""
     chosen = np.linspace(0, len(recordings) - 1, min(len(recordings), COLUMNS * ROWS)).round().astype(int)
     cells = [_first_frame(recordings[index]) for index in chosen]
-    columns = min(COLUMNS, len(cells))
+    columns, largest = min(COLUMNS, len(cells)), np.max([cell.shape for cell in cells], 0)
+    cells = [np.pad(cell, [(0, spare) for spare in largest - cell.shape]) for cell in cells]
     cells += [np.zeros_like(cells[0])] * (-len(cells) % columns)
     sheet = np.vstack([np.hstack(cells[start : start + columns]) for start in range(0, len(cells), columns)])
     path.write_bytes(cv2.imencode(".jpg", sheet, [cv2.IMWRITE_JPEG_QUALITY, 85])[1].tobytes())

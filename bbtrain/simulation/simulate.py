@@ -20,7 +20,7 @@ from bbtrain.runtime.errors import InputError
 from bbtrain.simulation.backdrop import Backdrops
 from bbtrain.simulation.disturbances import in_wind
 from bbtrain.simulation.flights import Flight, flight_files, read_flight
-from bbtrain.simulation.layout import Layout
+from bbtrain.simulation.layout import Layout, cropped
 from bbtrain.simulation.mesh_files import describe
 from bbtrain.simulation.recording import write_frames, write_rig, write_truth
 from bbtrain.simulation.renderer import render
@@ -67,7 +67,7 @@ class RecordingJob:
                 for each in layout.targets
             ]
         add_distractors(self.rng("distractors"), self.scene, layout)
-        return layout
+        return cropped(layout, scene) if scene.cropped and self.split != "test" else layout
 
     def _stage_targets(self) -> Layout:
         scene, rng = self.scene, self.rng("staging")
@@ -133,6 +133,8 @@ def plan(
     if flights and not replays:
         logger.warning("The scene %s replays no flights, so flights= is not used.", scene.name)
     logs = partition(flight_files(flights) if flights and replays else [])
+    if scene.test_flights and replays:
+        logs["train"], logs["test"] = logs["train"] + logs["test"], flight_files(Path(scene.test_flights))
     jobs = []
     for split in SPLITS:
         if not (count := getattr(scene, split)):

@@ -1,46 +1,42 @@
-"""Scores for the ablation: models and estimators, all on the same test tracks."""
+"""Scores for the ablation: models and estimators, through the tracker, on the test split."""
 
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.datasets.training_set import Span, spread_frames
-from bbtrain.detectors.model import Model, load_model
+from bbtrain.detectors.model import load_model
 from bbtrain.evaluation.detection import score_detections
+from bbtrain.evaluation.tracking import score_tracking
+from bbtrain.inference.engine import torch_engine
 from bbtrain.runtime.errors import InputError
-from bbtrain.training.heads import heads_of
-from bbtrain.training.held_out import HeldOutTracks
+from bbtrain.runtime.tracking.tracker import TrackerSettings
 from bbtrain.training.modules import learned_estimator
 
 
 class AblationScorer:
-    """The base model's tracker follows the test split once, so every variant has the same misses."""
-
     def __init__(
-        self, base: Path, datasets: list[Dataset], photographs: int, size_spread: float, device: torch.device
+        self, datasets: list[Dataset], photographs: int, size_spread: float, device: torch.device
     ) -> None:
-        spans = [Span(each, range(len(each))) for dataset in datasets for each in dataset.split("test")]
-        if not spans:
+        self.sequences = [each for dataset in datasets for each in dataset.split("test")]
+        if not self.sequences:
             raise InputError(f"{datasets[0].root} has no test sequence; label with test=0.2")
-        self.device, self.size_spread, self.frames = device, size_spread, spread_frames(spans, photographs)
-        model = self._load(base)
-        self.tracks = HeldOutTracks(model.detector, spans).encoded(heads_of(model.detector), frozen=True)
-        self.base_corner_error = self._corner_error(model)
+        self.frames = spread_frames([Span(each, range(len(each))) for each in self.sequences], photographs)
+        self.device, self.settings = device, TrackerSettings(size_spread=size_spread)
 
-    def score(self, run: Path, estimator: str, learned: str) -> dict[str, float]:
-        """`learned` is what differs from the base model: nothing, noise, heads or all."""
-        model = self._load(run)
-        heads = heads_of(model.detector)
-        tracks = self.tracks.encoded(heads, frozen=True) if learned == "all" else self.tracks
-        factory = learned_estimator(estimator, {} if learned == "nothing" else model.noise)
-        corner_error = self._corner_error(model) if learned in ("heads", "all") else self.base_corner_error
-        return tracks.figures(heads, factory, self.size_spread) | {"corner_error": corner_error}
-
-    def _load(self, run: Path) -> Model:
+    def score(self, run: Path, estimator: str, learned_noise: bool = True) -> dict[str, float]:
+        """The figures of `eval`, averaged over both starts."""
         model = load_model(run)
-        model.detector.to(self.device)
-        return model
-
-    def _corner_error(self, model: Model) -> float:
-        return score_detections(model.detector, self.frames, tta=False).cases.figures()["corner_error"]
+        detector, noise = model.detector.to(self.device), model.noise if learned_noise else {}
+        engine = torch_engine(detector, learned_estimator(estimator, noise))
+        summary = score_tracking(engine, self.sequences, self.settings, progress=True).summary()
+        starts = list(summary["estimators"][estimator].values())
+        known = [name for name in starts[0] if all(start[name] is not None for start in starts)]
+        return {name: float(np.mean([start[name] for start in starts])) for name in known} | {
+            "missed_share": summary["missed_share"],
+            "corner_error": score_detections(detector, self.frames, tta=False).cases.figures()[
+                "corner_error"
+            ],
+        }

@@ -12,7 +12,7 @@ from lightning.pytorch.loggers import WandbLogger
 from torch import Tensor
 
 from bbtrain.detectors.model import MODEL_FILE
-from bbtrain.reports.training import PAGE_FILE, flat_numbers, write_training_page
+from bbtrain.reports.training import PAGE_FILE, best_of, flat_numbers, write_training_page
 
 NEVER = 10**12  # As val_check_interval, it leaves validation to Schedule, and callbacks act after each one.
 WARM_UP, DECAY_FROM = 0.02, 0.2
@@ -94,6 +94,7 @@ class BestModel(StatefulCallback):
     """Keeps the model with the lowest validation error, as model.pt in the trainer's `default_root_dir`.
 
     If all of Lightning's sanity check is run, the model as it was given competes too.
+    A later one does not if the module's figures say that it is not `accepted`.
     """
 
     STATE = ("validations",)
@@ -104,7 +105,7 @@ class BestModel(StatefulCallback):
 
     @property
     def best(self) -> dict[str, Any]:
-        return min(self.validations, key=lambda validation: validation["error"])
+        return best_of(self.validations)
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         if trainer.sanity_checking and trainer.num_sanity_val_steps != math.inf:

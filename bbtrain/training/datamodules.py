@@ -1,6 +1,7 @@
 """The data of `train` and `finetune`. A batch depends only on the seed and the step, so runs repeat."""
 
 import itertools
+import logging
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -14,18 +15,28 @@ from torch.utils.data import DataLoader, DistributedSampler
 from bbtrain.datasets.augment import Augmentation
 from bbtrain.datasets.batches import Batches, BatchShape
 from bbtrain.datasets.dataset import Dataset
-from bbtrain.datasets.tracklets import augmented_tracklets, finetuning_spans, labelled_tracklets
+from bbtrain.datasets.tracklets import (
+    Tracklet,
+    finetuning_spans,
+    in_pieces,
+    labelled_tracklets,
+    sampled_tracklets,
+)
 from bbtrain.datasets.training_set import Span, TrainingSet, merged_classes, spread_frames, training_spans
 from bbtrain.detectors.detector import Detector, build_detector, carried_over
 from bbtrain.detectors.model import Model
 from bbtrain.formats.frames import background_files
+from bbtrain.reports.training import LEAST_TRACKS
 from bbtrain.runtime.errors import InputError
 from bbtrain.settings import training as settings
 from bbtrain.settings.groups import Pyramid
-from bbtrain.training.features import ClipBatches, Clips, encode
+from bbtrain.training.clips import ClipBatches, Clips
+from bbtrain.training.following import follow
 from bbtrain.training.hardware import batch_factor, loader_workers
-from bbtrain.training.heads import heads_of
+from bbtrain.training.heads import Heads, heads_of
 from bbtrain.training.held_out import HeldOutTracks
+
+logger = logging.getLogger(__name__)
 
 Paths = str | Path | Iterable[str | Path]
 WINDOWS, CROPS = 4, 44  # Per step on a CPU.
@@ -63,17 +74,6 @@ class BaseDataModule(LightningDataModule):
             else batch
         )
 
-    def _gather(self, training: Iterable[list[Span]], augment: Mapping[str, Any] | None) -> None:
-        self.training_set = TrainingSet(list(training), merged_classes(self.datasets))
-        chosen = asdict(settings.Augment(**augment or {}))
-        if chosen["backgrounds"] is not None:
-            background_files(Path(chosen["backgrounds"]))  # Refused now, and not in the middle of the run.
-        if chosen["mirror"] is None:
-            chosen["mirror"] = self.training_set.shows_categories()
-        strength = chosen.pop("strength")
-        strength = self.training_set.augmentation_strength() if strength is None else strength
-        self.augmentation = Augmentation(**chosen).scaled(strength)
-
 
 class DetectorDataModule(BaseDataModule):
     """Windows for the finder and crops for the refiner. The arguments are the keys of `train`."""
@@ -90,7 +90,9 @@ class DetectorDataModule(BaseDataModule):
     ) -> None:
         super().__init__(data, seed)
         training, validation = zip(*map(training_spans, self.datasets), strict=True)
-        self._gather(training, augment)
+        self.training_set = TrainingSet(list(training), merged_classes(self.datasets))
+        usual_augmentation = self.training_set.shows_categories(), self.training_set.augmentation_strength()
+        self.augmentation = _augmentation(augment, *usual_augmentation)
         self.batch, self.workers = settings.FrameBatch(**batch or {}), workers
         usual = SEARCH_EVERY if self.training_set.has_empty_footage else 0
         self.search_every = usual if search_every is None else search_every
@@ -176,13 +178,13 @@ class FinetuneDataModule(BaseDataModule):
             *(finetuning_spans(each, val_frames) for each in self.datasets), strict=True
         )
         self.motions = {kind.name: kind.motion for kind in self.detector.classes}
-        found = labelled_tracklets([span for spans in training for span in spans])
-        self.tracklets = [tracklet for tracklet in found if tracklet.class_name in self.motions]
+        self.tracklets = self._known(training)
         if not self.tracklets:
             root, names = self.datasets[0].root, ", ".join(self.motions)
             raise InputError(f"{root} has no track of the model's classes ({names}); train on it first")
-        self._gather(training, augment)
-        self.validation_spans = [span for spans in validation for span in spans]
+        # Copies are to err as the network will on the robot, so they differ little from the frames.
+        self.augmentation = _augmentation(augment, mirror=False, strength=0.3)
+        self.validation = in_pieces(self._known(validation), self.batch.frames)
         self.held_out: HeldOutTracks | None = None
         self.features: dict[str, list[Clips]] = {}  # By motion.
 
@@ -191,16 +193,33 @@ class FinetuneDataModule(BaseDataModule):
             self.encode(self.trainer.strategy.root_device)
 
     def encode(self, device: torch.device) -> None:
-        """Track the held-out sequences, and run the network's body once over every crop."""
+        """Run the network once over every crop."""
         heads = heads_of(self.detector.to(device).eval())
-        held_out = self.held_out or HeldOutTracks(self.detector, self.validation_spans)
-        samples = augmented_tracklets(
+        samples = sampled_tracklets(
             self.tracklets, self.crops, self.batch.frames, self.augmentation, self.seed
         )
-        encoded = encode(samples, heads, self.detector.classes, self.augmentation, self.frozen)
-        for sample, clips in zip(samples, encoded, strict=True):
-            self.features.setdefault(self.motions[sample.class_name], []).append(clips)
-        self.held_out = held_out.encoded(heads, self.frozen)
+        self.held_out = HeldOutTracks(self._followed(self.validation, heads, "validation"))
+        if len(self.held_out) < LEAST_TRACKS:
+            logger.warning(
+                f"{len(self.held_out)} validation track(s) are too few to tell a gain, so no change can be "
+                f"accepted. Give {LEAST_TRACKS} or more, or lower batch.frames, by which long ones are cut."
+            )
+        self.features = self._followed(samples, heads, "training")
+
+    def _known(self, spans: Iterable[list[Span]]) -> list[Tracklet]:
+        found = labelled_tracklets([span for own in spans for span in own])
+        return [tracklet for tracklet in found if tracklet.class_name in self.motions]
+
+    def _followed(self, tracklets: list[Tracklet], heads: Heads, purpose: str) -> dict[str, list[Clips]]:
+        by_motion: dict[str, list[Clips]] = {}
+        for clips in follow(tracklets, heads, self.augmentation, self.frozen):
+            by_motion.setdefault(self.detector.classes[int(clips.class_index[0])].motion, []).append(clips)
+        if not by_motion:
+            root = self.datasets[0].root
+            raise InputError(
+                f"The model finds none of the {purpose} tracks of {root}; train on such data first"
+            )
+        return by_motion
 
     def train_dataloader(self) -> DataLoader:
         """Without workers: a batch is only sliced from memory, and would fill shared memory on its way."""
@@ -209,7 +228,16 @@ class FinetuneDataModule(BaseDataModule):
 
     def val_dataloader(self) -> DataLoader:
         """One batch, since the filter takes hardly longer over many tracks than over one."""
-        return DataLoader([self.held_out], batch_size=None)  # type: ignore[arg-type]
+        return DataLoader([self.held_out], batch_size=None, collate_fn=lambda tracks: tracks)  # type: ignore[arg-type]
+
+
+def _augmentation(augment: Mapping[str, Any] | None, mirror: bool, strength: float) -> Augmentation:
+    """`mirror` and `strength` stand in for the keys that were left open."""
+    chosen = asdict(settings.Augment(**augment or {}))
+    if chosen["backgrounds"] is not None:
+        background_files(Path(chosen["backgrounds"]))  # Refused now, and not in the middle of the run.
+    chosen["mirror"], given = mirror if chosen["mirror"] is None else chosen["mirror"], chosen.pop("strength")
+    return Augmentation(**chosen).scaled(strength if given is None else given)
 
 
 def open_datasets(data: Paths) -> list[Dataset]:

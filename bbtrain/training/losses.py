@@ -6,10 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from bbtrain.detectors.detector import Detector
-from bbtrain.filters.interface import Estimator
-from bbtrain.training.depth_loss import steady_depth_loss
-from bbtrain.training.features import Clips, measure_clips
+from bbtrain.filters.interface import Estimator, Measurement
+from bbtrain.inference.replay import Step, compiled_step, run_filter
+from bbtrain.settings import groups as settings
+from bbtrain.training.clips import Clips, measure_clips, predict_clips
+from bbtrain.training.depth_loss import depth_losses, invented_size
 from bbtrain.training.heads import Heads
+
+STILL_WITHIN = 0.1  # Lengths.
 
 
 class KeypointLoss(nn.Module):
@@ -26,18 +30,66 @@ class KeypointLoss(nn.Module):
 
 
 class DepthLoss(nn.Module):
+    """The filter's depth error over clips, with terms on single frames wherever the labels allow them."""
+
     def __init__(
-        self, keypoint_weight: float = 0.1, nll_weight: float = 0.05, truncate: int | None = None
+        self,
+        keypoint_weight: float = settings.DepthLoss.keypoint_weight,
+        nll_weight: float = settings.DepthLoss.nll_weight,
+        truncate: int | None = None,
+        pose_weight: float = settings.DepthLoss.pose_weight,
+        hover_weight: float = settings.DepthLoss.hover_weight,
+        compile: bool | None = False,
     ) -> None:
         super().__init__()
         self.keypoint_weight, self.nll_weight, self.truncate = keypoint_weight, nll_weight, truncate
+        self.pose_weight, self.hover_weight, self.compiles = pose_weight, hover_weight, compile
+        self._steps: dict[str, Step] = {}
 
     def forward(
         self, heads: Heads, estimator: Estimator, clips: Clips, size: Tensor, size_spread: float
     ) -> dict[str, Tensor]:
-        measurements, keypoint_loss = measure_clips(heads, clips)
+        found = predict_clips(heads, clips)
+        lifted, measurements = measure_clips(heads, clips, found)
+        if self.compiles and estimator.motion not in self._steps:
+            self._steps[estimator.motion] = compiled_step(estimator)
         guess = size, torch.full_like(size, size_spread)
-        depth = steady_depth_loss(
-            estimator, measurements, clips.depth, *guess, self.nll_weight, self.truncate
+        estimate = run_filter(
+            estimator, measurements, *guess, self.truncate, self._steps.get(estimator.motion)
         )
-        return {"depth": depth, "keypoints": self.keypoint_weight * keypoint_loss}
+        terms = {
+            "depth": depth_losses(estimate, clips.depth, self.nll_weight).mean(),
+            "hover": self.hover_weight
+            * (_shows_no_size(clips) * invented_size(estimate, size, size_spread)).mean(),
+            "pose": self.pose_weight * _pose_error(lifted, measurements, clips),
+        }
+        if found.shape.corners.requires_grad:
+            symmetry = heads.detector.finder.symmetry[clips.class_index.flatten()]
+            labels = clips.corners.flatten(0, 1), clips.sides.flatten(0, 1), symmetry
+            terms["keypoints"] = self.keypoint_weight * found.loss(*labels)
+        return terms
+
+
+def _shows_no_size(clips: Clips) -> Tensor:
+    """Which clips have a still camera, and an object that hovers or moves evenly along a line."""
+    known, times = clips.depth.isfinite()[..., None], clips.dt.cumsum(0)[..., None]
+    camera = clips.world_from_view[..., :3, 3]
+    moved = (clips.offset - clips.offset[0]).nan_to_num()
+    velocity = (moved * times).sum(0) / ((known * times.square()).sum(0) + 1e-9)
+    strayed = torch.cat([known * (moved - velocity * times), camera - camera[0]], -1)
+    return strayed.norm(dim=-1).amax(0) < STILL_WITHIN * clips.length[0]
+
+
+def _pose_error(lifted: Measurement, trusted: Measurement, clips: Clips) -> Tensor:
+    """The errors of the normalised depth and of the thrust's direction, however the corners are numbered.
+
+    Without true sides the depth is held where the corners put it. The head would otherwise shrink all
+    depths, which pays while the size is a guess.
+    """
+    found, before = (each.position.norm(dim=-1) / each.sides.norm(dim=-1) for each in (trusted, lifted))
+    true = clips.depth / clips.sides.norm(dim=-1)
+    depth = (found / true.where(true.isfinite(), before.detach())).log()
+    axis = lifted.rotation[..., 2]
+    tilt = axis - clips.thrust.where(clips.thrust.isfinite(), axis.detach())
+    errors = (depth.square() + 1e-4).sqrt() + (tilt.square().sum(-1) + 1e-4).sqrt()
+    return errors.where(clips.seen, 0).sum() / clips.seen.sum()

@@ -18,17 +18,19 @@ from bbtrain.filters.interface import Estimator
 from bbtrain.filters.registry import build_estimator
 from bbtrain.inference.engine import EstimatorFactory, estimators_for
 from bbtrain.reports.training import flat_numbers
+from bbtrain.runtime.errors import InputError
 from bbtrain.settings.training import Finetune, Train
-from bbtrain.training.features import ClipBatch
+from bbtrain.training.clips import ClipBatch, Clips, predict_clips
 from bbtrain.training.hard_negatives import with_hard_negatives
 from bbtrain.training.heads import heads_of
-from bbtrain.training.held_out import HeldOutTracks
+from bbtrain.training.held_out import HeldOutTracks, figures_of, track_errors
 from bbtrain.training.losses import DepthLoss, KeypointLoss
 from bbtrain.training.metrics import THRESHOLDS, DetectionError
 from bbtrain.training.muon import Muon, parameter_groups
 
 OptimizerFactory = Callable[[list[dict[str, Any]]], torch.optim.Optimizer]
-NOISE_RATE = 0.2  # On the logarithms of the noise settings.
+NOISE_RATE, TRUST_RATE = 0.1, 0.05  # Of Adam, on the logarithms of the noise settings and on the trust head.
+PROJECTED_CROPS = 4096
 
 
 class BaseModule(LightningModule):
@@ -117,7 +119,7 @@ class DetectorModule(BaseModule):
 
 
 class FinetuneModule(BaseModule):
-    """The last head and the filter's noise learn from the filter's depth error."""
+    """The filter's noise, the trust head and, on request, the last network learn from the depth error."""
 
     def __init__(
         self,
@@ -138,13 +140,53 @@ class FinetuneModule(BaseModule):
             {each.motion: each for each in estimators_for(self.detector, factory)}
         )
         self.heads, self.size_spread = heads_of(self.detector), size_spread
-        self.heads.network.requires_grad_(learn == "all")
-        self.heads.head.requires_grad_(learn != "noise")
+        self.detector.last_network.requires_grad_(learn == "all")
+        self.heads.head.requires_grad_(learn in ("heads", "all"))
+        if learn != "noise":
+            if self.detector.trust is None:
+                self.detector.add_trust()
+            self.detector.get_submodule("trust").requires_grad_()
         self.motions = list(self.estimators)
+        self.given: list[float] = []  # The error of the model as it was given, on each validation track.
+        self._norms: list[float] = []
 
     def on_fit_start(self) -> None:
-        """The noise of a motion that the data lacks is not learned, and so not stored."""
-        self.motions = list(getattr(self.trainer.datamodule, "features", self.motions))  # type: ignore[attr-defined]
+        features = getattr(self.trainer.datamodule, "features", {})  # type: ignore[attr-defined]
+        self.motions = list(features or self.motions)  # The noise of any other is not learned, so not stored.
+        if features and (trust := self.detector.trust) is not None and not trust.projection.any():
+            tracklets = [each for own in features.values() for each in own]
+            stride = 1 + sum(len(each.dt) for each in tracklets) // PROJECTED_CROPS
+            crops = Clips(
+                *map(
+                    torch.cat,
+                    zip(*(each.rows(each.seen.nonzero()[::stride]) for each in tracklets), strict=True),
+                )
+            )
+            with torch.no_grad():
+                trust.set_projection(
+                    predict_clips(self.heads, Clips(*(each.to(self.device) for each in crops))).summary
+                )
+
+    def on_train_start(self) -> None:
+        if not self.given and (tracks := getattr(self.trainer.datamodule, "held_out", None)):  # type: ignore[attr-defined]
+            self.validation_step(tracks)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["given"], checkpoint["gradient_norms"] = self.given, self._norms
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if "given" not in checkpoint:
+            raise InputError(
+                "This unfinished fine-tuning is of an earlier release's estimator. Its model.pt is its best "
+                "model so far: give that as model=, and another out="
+            )
+        self.given, self._norms = checkpoint["given"], checkpoint["gradient_norms"]
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        """A clip on the edge of one of the filter's gates can have a huge gradient."""
+        super().on_before_optimizer_step(optimizer)
+        limit = 1.5 * float(np.median(self._norms)) if self._norms else np.inf
+        self._norms = [*self._norms[-20:], float(nn.utils.clip_grad_norm_(self.parameters(), limit))]
 
     def loss_terms(self, batch: ClipBatch) -> dict[str, Tensor]:
         terms: dict[str, Tensor] = {}
@@ -157,17 +199,21 @@ class FinetuneModule(BaseModule):
 
     def validation_step(self, tracks: HeldOutTracks) -> None:
         with torch.autocast(self.device.type, enabled=False):
-            self.figures = tracks.figures(self.heads, self._estimator, self.size_spread)
+            scored = tracks.score(self.heads, self._estimator, self.size_spread)
+        self.given = self.given or track_errors(scored)
+        self.figures = figures_of(scored, self.given)
 
     def validation_figures(self) -> dict[str, Any]:
         return {"error": self.figures["nide"], **self.figures}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        noise = {"params": list(self.estimators.parameters()), "lr": NOISE_RATE, "betas": (0.7, 0.95)}
-        noise["weight_decay"] = 0.0  # It would pull every setting towards 1.
-        return self.optimizer(
-            [noise, *parameter_groups(self.detector, self.learning_rate, backbone_share=0.3)]
-        )
+        trust = self.detector.trust or nn.Identity()
+        groups = [  # Weight decay would pull every setting towards 1.
+            {"params": weights, "lr": rate, "betas": (0.8, 0.95), "weight_decay": 0.0}
+            for part, rate in ((self.estimators, NOISE_RATE), (trust, TRUST_RATE))
+            if (weights := [each for each in part.parameters() if each.requires_grad])
+        ]
+        return self.optimizer(groups + parameter_groups(self.detector.last_network, self.learning_rate, 0.3))
 
     def learned_model(self) -> Model:
         noise = copy.deepcopy(self.start.noise)

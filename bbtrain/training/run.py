@@ -86,7 +86,7 @@ def fit(
             raise InputError("The run ended before any validation, so no model was kept.")
         results: dict[str, Any] = {"steps": trainer.global_step, "minutes": (time.monotonic() - began) / 60}
         results |= {"start": keeper.validations[0]} if keeper.validations[0]["step"] == 0 else {}
-        results["best"] = keeper.best
+        results |= {"best": keeper.best, "last": keeper.validations[-1]}
         if trainer.is_global_zero:
             write_json(out / METRICS_FILE, results)
             _remove_requeue_checkpoints(out)

@@ -10,7 +10,7 @@ from bbtrain.filters.interface import GRAVITY, Measurement
 from bbtrain.filters.registry import ESTIMATORS, build_estimator
 from bbtrain.inference.replay import run_filter
 from bbtrain.runtime.errors import InputError
-from bbtrain.training.depth_loss import depth_loss, steady_depth_loss
+from bbtrain.training.depth_loss import depth_losses
 from support.fitting import fit_noise
 from support.scenarios import car, drone, path
 from support.synthetic import DetectorErrors, detect
@@ -119,33 +119,8 @@ def test_fitting_lowers_the_loss_and_its_noise_can_be_passed_back():
     again = run_filter(
         build_estimator("bearing_box", "multicopter", **estimator.noise()), measurements, SIZE, SPREAD
     )
-    assert depth_loss(again, truth, truth.isfinite()).item() == pytest.approx(min(losses))
+    assert depth_losses(again, truth).mean().item() == pytest.approx(min(losses))
     assert min(losses) < losses[0]
-
-
-def test_a_steep_clip_counts_for_no_more_than_two_ordinary_ones():
-    encounter, estimator = drone(12), build_estimator("bearing_box", "multicopter")
-    clip = detect([encounter], DetectorErrors(), 0)
-    clips = Measurement(*(field.expand(-1, 4, *field.shape[2:]) for field in clip))
-    starts, truth = (SIZE.expand(4), SPREAD.expand(4)), torch.full((12, 4), torch.nan).double()
-    # The first clip is scored on every frame and the others on one, so that it is far steeper.
-    truth[:, 0], truth[-1] = torch.from_numpy(encounter.depth), encounter.depth[-1]
-
-    def alone(column):
-        poses = [part.clone().requires_grad_() for part in (clip.position, clip.rotation)]
-        estimate = run_filter(estimator, clip._replace(position=poses[0], rotation=poses[1]), SIZE, SPREAD)
-        known = truth[:, column, None].isfinite()
-        loss = depth_loss(estimate, truth[:, column, None], known) * known.sum() / truth.isfinite().sum()
-        *slopes, noise = torch.autograd.grad(loss, [*poses, estimator.log_noise["thrust_sigma"]])
-        return loss.item(), torch.cat([slope.flatten() for slope in slopes]).norm().item(), noise.item()
-
-    (steep_loss, steep, steep_noise), (usual_loss, usual, usual_noise) = alone(0), alone(1)
-    loss = steady_depth_loss(estimator, clips, truth, *starts)
-    loss.backward()
-    assert steep > 3 * usual
-    assert loss.item() == pytest.approx(steep_loss + 3 * usual_loss)
-    expected = 2 * usual / steep * steep_noise + 3 * usual_noise
-    assert estimator.log_noise["thrust_sigma"].grad.item() == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("settings", [{"jerk": -1}, {"jerk": "much"}, {"prior": [1, 2]}, {"jerks": 1}])

@@ -1,12 +1,19 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from scipy.spatial.transform import Rotation
+from scipy.stats import norm
 
 from bbtrain.evaluation.paper.cases import paper_cases
 from bbtrain.evaluation.paper.trials import simulated_measurements
+from bbtrain.evaluation.scenario import Scenario
+from bbtrain.filters.bank.posterior import Regression, ScalePosterior
 from bbtrain.filters.interface import Measurement
-from support.scenarios import car, drone, estimate
+from bbtrain.simulation.disturbances import taking_off
+from bbtrain.simulation.motion import Wave, flight_motion
+from support.scenarios import DRONE, car, drone, estimate
 from support.synthetic import DRIFTING, DetectorErrors, detect
 
 FRAMES = 140
@@ -41,6 +48,72 @@ def test_without_telling_motion_the_guess_stands_even_if_errors_drift(motion, en
     assert not found.observable.any()
     assert (found.size_spread[-1] > 0.5).all()
     np.testing.assert_allclose(found.sides[-1, :, 0], guess, rtol=0.25)
+
+
+def leaning(scenario, tilt):
+    """The same path, with the attitude off by these rotation vectors."""
+    return replace(scenario, rotation=Rotation.from_rotvec(tilt).as_matrix() @ scenario.rotation)
+
+
+def on_the_ground_first():
+    rng, times = np.random.default_rng(1), np.arange(2 * FRAMES) / 20
+    flight = flight_motion(rng, np.array([4, 0, 0.5]), Wave.random(rng, [1, 1, 0.2], 1.5))
+    poses = taking_off(rng, flight, 0.5, times[-1])(times)
+    return Scenario(times, np.zeros((len(times), 3)), poses[:, :3, 3], poses[:, :3, :3], DRONE)
+
+
+def at_five_frames_a_second():
+    flight = drone(2 * FRAMES)
+    return Scenario(flight.times[::4], flight.camera[::4], flight.position[::4], flight.rotation[::4], DRONE)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "errors"),
+    [
+        pytest.param(leaning(drone(2 * FRAMES), [0.1, 0.12, 0]), DetectorErrors(), id="wind"),
+        pytest.param(drone(2 * FRAMES), DetectorErrors(pose_jitter=0.003), id="jitter"),
+        pytest.param(drone(2 * FRAMES), replace(DRIFTING, roughness=1, drift_time=0.5), id="lasting errors"),
+        pytest.param(on_the_ground_first(), DetectorErrors(), id="take-off"),
+        pytest.param(at_five_frames_a_second(), DetectorErrors(), id="five frames a second"),
+    ],
+)
+def test_under_the_fields_troubles_the_size_is_found_and_its_sigma_is_honest(scenario, errors):
+    misled = []
+    for guess in (0.15, 0.6):
+        found = estimate(detect([scenario] * 4, errors, 0), "multicopter", guess)
+        error = np.abs(found.depth.numpy() - scenario.depth[:, None])
+        assert_found(found, scenario, 0.15)
+        assert (error <= 2 * found.depth_sigma.numpy()).mean() > 0.85
+        misled.append(found.observable.numpy() & (error > 0.3 * scenario.depth[:, None]))
+    assert np.mean(misled) < 0.05
+
+
+def test_a_size_that_was_learned_wrongly_is_unlearned():
+    flight = drone(5 * FRAMES)
+    tilt = np.cross([0, 0, 1], flight.rotation[:, :, 2]) * (flight.times[:, None] < 4)
+    found = estimate(detect([leaning(flight, tilt)], DetectorErrors(), 0), "multicopter", 0.3)
+    assert found.observable[75] and found.sides[75, 0, 0] > 0.5
+    assert_found(found, flight, 0.1)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_posterior_is_the_integral_of_likelihood_and_prior(seed):
+    rng = np.random.default_rng(seed)
+    spread, odds, evidence = rng.uniform(0.3, 0.8), rng.uniform(0.1, 1), rng.normal(size=2)
+    centres, sigmas = rng.uniform(0.6, 1.8, 2), rng.uniform(0.1, 0.7, 2)
+    variance = 1 / (sigmas**-2 + spread**-2)
+    mean = variance * (centres / sigmas**2 + spread**-2)
+    filtered = evidence + norm.logpdf(centres, 1, np.hypot(sigmas, spread))
+    fit = Regression(*map(torch.tensor, (mean[None, :, None], variance[None, :, None, None], filtered[None])))
+    found = ScalePosterior()(fit, torch.tensor([spread]).double(), torch.tensor(odds))
+    logs = np.linspace(-5, 5, 4001)[:, None]
+    likelihood = norm.pdf(np.exp(logs), centres, sigmas) + odds * norm.pdf(0, centres, sigmas)
+    density = (np.exp(evidence) * likelihood * norm.pdf(logs, 0, spread)).sum(1)
+    expected = np.average(logs[:, 0], weights=density)
+    assert found.log_mean.item() == pytest.approx(expected, abs=0.02)
+    assert found.log_variance.item() == pytest.approx(
+        np.average((logs[:, 0] - expected) ** 2, weights=density), rel=0.1
+    )
 
 
 def as_a_network_sees(encounter, pitch):

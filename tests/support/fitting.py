@@ -6,7 +6,7 @@ from torch import Tensor
 
 from bbtrain.filters.interface import Estimator, Measurement
 from bbtrain.inference.replay import run_filter
-from bbtrain.training.depth_loss import depth_loss
+from bbtrain.training.depth_loss import depth_losses
 
 
 def fit_noise(
@@ -28,7 +28,7 @@ def fit_noise(
     best, least = estimator.state_dict(), float("inf")
     for _ in range(steps):
         estimate = run_filter(estimator, measurements, size, size_spread)
-        loss = depth_loss(estimate, true_depth, true_depth.isfinite(), nll_weight)
+        loss = depth_losses(estimate, true_depth, nll_weight).mean()
         losses.append(loss.item())
         if losses[-1] < least:
             best, least = {key: value.clone() for key, value in estimator.state_dict().items()}, losses[-1]

@@ -13,6 +13,7 @@ from bbtrain.filters.interface import Measurement, measure
 from bbtrain.geometry.lift import lift_pixels
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
+from bbtrain.simulation.disturbances import wandering
 
 CAMERA = Camera(1280, 720, 900.0, 900.0, 640.0, 360.0)
 
@@ -30,6 +31,15 @@ class DetectorErrors:
     missed: float = 0.05  # A share of the frames, as is the next.
     outliers: float = 0.0  # These are boxes of any attitude, up to twice as near or far, a few lengths off.
     gap: float = 0.0  # Seconds unseen in every eight.
+    bursts: float = 0.0  # The share of half seconds unseen.
+    roughness: float = 0.0  # The share of the drifts' variance that is Gauss-Markov noise, and not smooth.
+    flicker: float = 0.0  # White errors of the whole cuboid, as a multiple of the drifts.
+    pitch: float = 1.0  # The errors of the tilt towards the camera, as a multiple of the others.
+    shrink: float = 0.0  # The share of that tilt that is lost. A third as much is lost across.
+    flips: float = 0.0  # The share of quarter seconds in which a flat view is seen from above for below.
+    stated: float | None = None  # The sigma that the corners claim, in pixels, if not `pixels`.
+    pose_jitter: float = 0.0  # Radians about each axis of the camera's logged attitude, as is the next.
+    pose_drift: float = 0.0
 
 
 DRIFTING = DetectorErrors(depth_drift=0.03, centre_drift=0.015, turn_drift=0.04, side_drift=0.04)
@@ -58,8 +68,20 @@ def _detect_one(scenario: Scenario, errors: DetectorErrors, rng: np.random.Gener
     drift = _smooth_noise(rng, count, 10, errors.drift_time / dt)
     offset = scenario.position - scenario.camera
     world_from_camera = _facing(scenario.camera, offset)
+    (others,) = rng.spawn(1)
+    rough = wandering(others, count, 10, errors.drift_time / dt)
+    drift = np.sqrt(1 - errors.roughness) * drift + np.sqrt(errors.roughness) * rough
+    drift += errors.flicker * others.normal(size=drift.shape)
     offset = offset * np.exp(errors.depth_drift * drift[:, :1]) + errors.centre_drift * length * drift[:, 1:4]
     rotation = scenario.rotation @ Rotation.from_rotvec(errors.turn_drift * drift[:, 4:7]).as_matrix()
+    rotation = _as_a_network_tilts(rotation, scenario.rotation, world_from_camera[:, :3, 0], errors)
+    if errors.flips:
+        flipped = (
+            others.random(int(4 * np.ptp(times)) + 1)[(4 * (times - times[0])).astype(int)] < errors.flips
+        )
+        along = (rotation[:, :, 2] * _unit(offset)).sum(1, keepdims=True)
+        turn = 2 * np.arcsin(along) * _unit(np.cross(offset, rotation[:, :, 2])) * (abs(along) < 0.45)
+        rotation = Rotation.from_rotvec(turn * flipped[:, None]).as_matrix() @ rotation
     sides = scenario.sides * np.exp(errors.side_drift * drift[:, 7:])
 
     outliers = rng.random(count) < errors.outliers
@@ -69,6 +91,7 @@ def _detect_one(scenario: Scenario, errors: DetectorErrors, rng: np.random.Gener
         outliers[:, None, None], Rotation.from_quat(rng.normal(size=(count, 4))).as_matrix(), rotation
     )
     seen = (rng.random(count) >= errors.missed) & ((times - times[0]) % 8 < 8 - errors.gap)
+    seen &= others.random(int(2 * np.ptp(times)) + 1)[(2 * (times - times[0])).astype(int)] >= errors.bursts
     seen[0] = True
 
     corners = (UNIT_CORNERS * sides[:, None]) @ rotation.transpose(0, 2, 1) + offset[:, None]
@@ -76,9 +99,20 @@ def _detect_one(scenario: Scenario, errors: DetectorErrors, rng: np.random.Gener
         size=(count, 8, 2)
     )
     pixels, ratios = torch.from_numpy(pixels), torch.from_numpy(sides)
-    lifted = lift_pixels(CAMERA, pixels, torch.full_like(pixels, errors.pixels), ratios)
+    lifted = lift_pixels(CAMERA, pixels, torch.full_like(pixels, errors.stated or errors.pixels), ratios)
+    turn = errors.pose_jitter * others.normal(size=(count, 3))
+    turn += errors.pose_drift * _smooth_noise(others, count, 3, 1 / dt)
+    world_from_camera[:, :3, :3] @= Rotation.from_rotvec(turn).as_matrix()
     steps = torch.full((count,), dt, dtype=torch.float64)
     return measure(lifted, ratios, torch.from_numpy(world_from_camera), steps, torch.from_numpy(seen))
+
+
+def _as_a_network_tilts(rotation, true, right, errors):
+    """Scale the error, and the tilt itself, by their direction from the camera."""
+    error, tilt = np.cross(true[:, :, 2], rotation[:, :, 2]), np.cross([0, 0, 1.0], true[:, :, 2])
+    towards = (errors.pitch - 1) * error - 2 / 3 * errors.shrink * tilt
+    turn = right * (right * towards).sum(1, keepdims=True) - errors.shrink / 3 * tilt
+    return Rotation.from_rotvec(turn).as_matrix() @ rotation
 
 
 def _smooth_noise(rng: np.random.Generator, count: int, channels: int, frames: float) -> np.ndarray:

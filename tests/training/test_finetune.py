@@ -1,21 +1,27 @@
+import copy
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
+from scipy.stats import sem
 
+import bbtrain
 from bbtrain.datasets.augment import Augmentation
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.datasets.tracklets import finetuning_spans, labelled_tracklets
 from bbtrain.detectors.losses import Shape
 from bbtrain.detectors.model import load_model
 from bbtrain.filters.registry import build_estimator
-from bbtrain.formats.own_tables import read_tracks
+from bbtrain.formats.own_tables import read_cuboids, read_tracks, write_cuboids
 from bbtrain.inference.replay import run_filter
-from bbtrain.training.depth_loss import depth_loss
-from bbtrain.training.features import ClipBatches, encode, measure_clips
-from bbtrain.training.heads import FinderHeads, RefinerHeads
+from bbtrain.training.clips import ClipBatches, measure_clips, predict_clips
+from bbtrain.training.depth_loss import depth_losses
+from bbtrain.training.following import follow
+from bbtrain.training.heads import Prediction, heads_of
+from bbtrain.training.held_out import Scored, figures_of
 from bbtrain.training.modules import FinetuneModule
 
 QUICK = {"batch.clips": 3, "batch.frames": 20, "crops": 80, "wandb.mode": "disabled", "augment.mirror": False}
@@ -26,64 +32,80 @@ def tracklets(drives):
     return labelled_tracklets(finetuning_spans(Dataset.open(drives), 100)[0])
 
 
-def clips_of(tracklets, heads, detector, mirror=False, frames=12):
-    rng, augmentation = np.random.default_rng(0), Augmentation(roll=0.05, mirror=mirror)
+def clips_of(tracklets, heads, mirror=False, frames=12):
+    rng, augmentation = np.random.default_rng(0), Augmentation(roll=0.05, mirror=mirror).scaled(0)
     samples = [tracklet.augmented(augmentation, rng) for tracklet in tracklets * 2]
-    return ClipBatches(
-        {"generic": encode(samples, heads, detector.classes, augmentation, True)}, 6, frames, 0
-    )[0]["generic"]
+    return ClipBatches({"generic": follow(samples, heads, augmentation, True)}, 6, frames, 0)[0]["generic"]
+
+
+def measured(heads, clips):
+    return measure_clips(heads, clips, predict_clips(heads, clips))[1]
+
+
+def finder_heads(detector):
+    detector.refiner, detector.settings["min_score"] = None, 0.05
+    heads = heads_of(detector)
+    heads.crop_size = 64
+    return heads
 
 
 def test_true_corners_give_the_true_place_through_any_augmentation(trained, tracklets):
-    class Oracle(RefinerHeads):
-        def shape(self, kept, corners, sides, class_index):
-            return Shape(corners, torch.ones_like(corners), sides.log()), None
-
-    detector = load_model(trained).detector
-    clips, guess = clips_of(tracklets, Oracle(detector.refiner), detector, mirror=True, frames=30)
-    measured = measure_clips(Oracle(detector.refiner), clips)[0]
-    offset = measured.position * clips.sides[..., :1]
-    scored = clips.depth.isfinite()
-    torch.testing.assert_close(offset.norm(dim=-1)[scored], clips.depth[scored], rtol=1e-4, atol=0)
-    assert (measured.camera_position + offset).std(0).max() < 1e-3, "the car is parked"
-    assert measured.rotation[..., 2, 2].min() > 0.9999, "and upright"
+    heads = heads_of(load_model(trained).detector)
+    clips, guess = clips_of(tracklets, heads, mirror=True, frames=30)
+    corners, sides = clips.corners.flatten(0, 1), clips.sides.flatten(0, 1)
+    truth = Prediction(Shape(corners, torch.ones_like(corners), sides.log()), None, None, None)
+    found = measure_clips(heads, clips, truth)[1]
+    offset, scored = found.position * clips.sides[..., :1], clips.depth.isfinite()
+    torch.testing.assert_close(offset[scored], clips.offset[scored], rtol=0, atol=2e-3)
+    torch.testing.assert_close(found.rotation[..., 2], clips.thrust, rtol=0, atol=1e-3)
+    assert (found.camera_position + offset).std(0).max() < 1e-3, "the car is parked"
+    assert found.rotation[..., 2, 2].min() > 0.9999, "and upright"
     assert len(set((guess / clips.sides[0, :, 0]).tolist())) == 6
     assert clips.dt[1:].max() > 0.15 and not clips.seen[scored].all()
 
 
+def test_a_resized_clip_keeps_its_accelerations(trained, tracklets):
+    (clip,) = follow(tracklets[:1], heads_of(load_model(trained).detector), Augmentation(), True)
+
+    def accelerations(clip):
+        return clip.world_from_view[:, :3, 3].diff(2, dim=0) / clip.dt[-1] ** 2
+
+    torch.testing.assert_close(accelerations(clip.resized(3.0)), accelerations(clip))
+    torch.testing.assert_close(clip.resized(3.0).depth, 3 * clip.depth)
+
+
 def test_bf16_does_not_round_a_finders_corners(trained, tracklets):
-    detector = load_model(trained).detector
-    heads = FinderHeads(detector.finder, 128)
-    heads.crop_size = 64
-    clips = clips_of([tracklets[0].part(slice(4))], heads, detector)[0]
+    heads = finder_heads(load_model(trained).detector)
+    clips = clips_of([tracklets[0].part(slice(4))], heads)[0]
     with torch.autocast("cpu", torch.bfloat16):
-        mixed = measure_clips(heads, clips)[0]
-    torch.testing.assert_close(mixed.position, measure_clips(heads, clips)[0].position)
+        mixed = measured(heads, clips)
+    torch.testing.assert_close(mixed.position, measured(heads, clips).position)
 
 
-def test_crops_err_in_scale_and_their_errors_last(tracklets):
-    samples = [
-        tracklets[0].augmented(Augmentation(roll=0), np.random.default_rng(seed)) for seed in range(50)
-    ]
-    errors = np.log([sample.views.focal / tracklets[0].views.focal for sample in samples])
-    assert errors.std() > 0.04
-    assert np.corrcoef(errors[:, 1:].ravel(), errors[:, :-1].ravel())[0, 1] > 0.7
+def test_the_labels_size_never_frames_a_crop_that_follows_a_detection(trained, tracklets):
+    heads, true = heads_of(load_model(trained).detector), tracklets[0].part(slice(8))
+    sequence = copy.deepcopy(true.sequence)
+    corners = sequence.labels.corners[1:]
+    corners += 0.3 * (corners - corners.mean(1, keepdims=True))
+    wrong = replace(true, sequence=sequence, labels=sequence.labels[:8])
+    first, second = follow([true, wrong], heads, Augmentation(), True)
+    assert first.seen.all() and not torch.allclose(first.corners, second.corners, atol=1)
+    torch.testing.assert_close(first.focal, second.focal)
 
 
 @pytest.mark.parametrize("estimator", ["bearing_box", "size_bank"])
 @pytest.mark.parametrize("network", ["finder", "refiner"])
 def test_the_depth_errors_gradient_is_true_and_leads_downhill(trained, tracklets, network, estimator):
     detector = load_model(trained).detector
-    heads = FinderHeads(detector.finder, 128) if network == "finder" else RefinerHeads(detector.refiner)
-    heads.crop_size = 64 if network == "finder" else heads.crop_size
-    clips, guess = clips_of([tracklet.part(slice(14)) for tracklet in tracklets], heads, detector)
+    heads = finder_heads(detector) if network == "finder" else heads_of(detector)
+    clips, guess = clips_of([tracklet.part(slice(14)) for tracklet in tracklets], heads)
     weights, estimator = list(heads.head.double().parameters()), build_estimator(estimator, "generic")
     start = torch.nn.utils.parameters_to_vector(weights).detach()
 
     def loss(step):
         torch.nn.utils.vector_to_parameters(start + step, weights)
-        estimate = run_filter(estimator, measure_clips(heads, clips)[0], guess, torch.full_like(guess, 0.7))
-        return depth_loss(estimate, clips.depth, clips.depth.isfinite(), nll_weight=0)
+        estimate = run_filter(estimator, measured(heads, clips), guess, torch.full_like(guess, 0.7))
+        return depth_losses(estimate, clips.depth, nll_weight=0).mean()
 
     before = loss(0)
     gradient = torch.nn.utils.parameters_to_vector(torch.autograd.grad(before, weights))
@@ -109,29 +131,96 @@ def test_the_whole_chain_tracks_an_unseen_car_in_metres(cli, drives, trained, tm
     assert tracks.depth[-1] == pytest.approx(np.linalg.norm(sequence.labels.position[-1]), rel=0.2)
 
 
-@pytest.mark.parametrize("learn", ["noise", "heads", "all"])
+@pytest.mark.parametrize("learn", ["noise", "trust", "heads", "all"])
 def test_only_the_chosen_parts_learn(cli, drives, trained, tmp_path, monkeypatch, learn):
     errors = iter([2.0, 1.0])
-    monkeypatch.setattr(FinetuneModule, "validation_figures", lambda _: {"error": next(errors)})
+    monkeypatch.setattr(
+        FinetuneModule,
+        "validation_figures",
+        lambda self: self.figures | {"error": next(errors), "accepted": True},
+    )
     assert cli("finetune", model=trained, data=drives, steps=1, learn=learn, out=tmp_path, **QUICK).code == 0
     before, after = load_model(trained).detector.state_dict(), load_model(tmp_path)
     changed = {
         ".".join(key.split(".")[:2])
         for key, new in after.detector.state_dict().items()
-        if not new.equal(before[key])
+        if key not in before or not new.equal(before[key])
     }
-    assert ("refiner.head" in changed, "refiner.backbone" in changed) == (learn != "noise", learn == "all")
+    assert ("refiner.head" in changed, "refiner.backbone" in changed) == (
+        learn in ("heads", "all"),
+        learn == "all",
+    )
+    assert ("trust.weight" in changed) == (learn != "noise")
     assert not any(key.startswith("finder") for key in changed)
     assert after.noise["size_bank"]["generic"] != build_estimator("size_bank", "generic").noise()
 
 
 def test_a_model_that_got_worse_is_not_handed_back(cli, drives, trained, tmp_path):
-    outcome = cli("finetune", model=trained, data=drives, steps=2, learning_rate=300.0, out=tmp_path, **QUICK)
-    assert "handed back as it was given" in outcome.out
+    keys = QUICK | {"learn": "heads", "learning_rate": 300.0, "batch.frames": 8}
+    outcome = cli("finetune", model=trained, data=drives, steps=2, out=tmp_path, **keys)
+    assert "no gain beyond its standard error" in outcome.out and "handed back as it was given" in outcome.out
     assert json.loads((tmp_path / "metrics.json").read_text())["best"]["step"] == 0
     torch.testing.assert_close(
         load_model(tmp_path).detector.state_dict(), load_model(trained).detector.state_dict()
     )
+
+
+def test_with_too_few_validation_tracks_it_says_so(cli, drives, trained, tmp_path):
+    outcome = cli("finetune", model=trained, data=drives, steps=2, out=tmp_path, **QUICK)
+    assert "too little to tell a gain (2 validation tracks" in outcome.out
+    assert load_model(tmp_path).detector.trust is None
+
+
+@pytest.mark.parametrize(
+    ("errors", "accepted"),
+    [([0.1] * 5, True), ([0.1] * 4, False), ([0.0, 0.0, 0.0, 0.2, 0.7], False), ([0.2] * 5, False)],
+)
+def test_a_gain_must_exceed_its_standard_error(errors, accepted):
+    tracks = [Scored(np.arange(3.0), np.ones(3, bool), np.full((3, 2), e), np.ones((3, 2))) for e in errors]
+    figures = figures_of(tracks, [0.2] * len(errors))
+    assert figures["accepted"] == accepted
+    assert figures["gain"] == pytest.approx(0.2 - np.mean(errors))
+    assert figures["gain_standard_error"] == pytest.approx(sem(errors))
+
+
+@pytest.fixture(scope="module")
+def tuned_on_positions(drives, trained, tmp_path_factory):
+    """A filter that distrusts its detector, fine-tuned on labels without corners or attitudes."""
+    folder = tmp_path_factory.mktemp("positions")
+    shutil.copytree(drives, folder / "data")
+    for table in (folder / "data").glob("000[012]/labels.csv"):
+        labels = read_cuboids(table)
+        labels.corners[:], labels.quaternion[:] = np.nan, np.nan
+        write_cuboids(table, labels)
+    keys = {"batch": {"clips": 6, "frames": 8}, "crops": 80, "wandb": {"mode": "disabled"}}
+    noise = {"noise": {"white_scale": 30.0}}
+    return folder / "out", bbtrain.finetune(
+        trained, folder / "data", folder / "out", steps=25, estimator=noise, **keys
+    )
+
+
+def test_positions_alone_give_a_gain_and_the_page_shows_it(tuned_on_positions):
+    out, metrics = tuned_on_positions
+    assert metrics["best"]["error"] < 0.9 * metrics["start"]["error"]
+    assert "Fine-tuning lowered the NIDE of 5 validation tracks" in (out / "report.html").read_text()
+
+
+def test_the_trust_head_ships_and_its_detections_give_the_same_track(
+    cli, drives, tuned_on_positions, tmp_path
+):
+    (out, _), (drive,) = tuned_on_positions, Dataset.open(drives).split("test")
+    assert cli("export", model=out, out=tmp_path / "bundle").code == 0
+    camera = {"camera": drive.folder / "camera.yaml", "poses": drive.folder / "frames.csv", "size": 2.5}
+    frames = {"source": drive.folder / "images", "timestamps": camera["poses"]}
+    assert cli("track", model=tmp_path / "bundle", out=tmp_path / "a", **camera, **frames).code == 0
+    detections = read_cuboids(tmp_path / "a/detections.csv")
+    assert detections.trust[:, :2].std(0).min() > 0
+    write_cuboids(tmp_path / "bare.csv", replace(detections, trust=np.nan * detections.trust))
+    for name, table in {"b": tmp_path / "a/detections.csv", "c": tmp_path / "bare.csv"}.items():
+        assert cli("estimate", model=out, detections=table, out=tmp_path / name, **camera).code == 0
+    tracked, replayed, bare = (read_tracks(tmp_path / name / "tracks.csv").depth for name in "abc")
+    np.testing.assert_allclose(replayed, tracked, rtol=1e-3)
+    assert not np.allclose(bare, tracked, rtol=1e-2)
 
 
 @pytest.mark.parametrize(("columns", "lack"), [(1, "no frame times"), (2, "no camera poses")])
@@ -152,7 +241,7 @@ def test_the_ablation_scores_every_variant_on_the_test_split(cli, drives, traine
         rung: figures[0]
         for rung, figures in json.loads((tmp_path / "metrics.json").read_text())["rungs"].items()
     }
-    assert sorted(rung[0] for rung in rungs) == list("000123455")
+    assert sorted(rung[0] for rung in rungs) == list("00012334455")
     # Trusting half or twice the length errs by a half or by one.
     assert rungs["0 fixed_size"]["nide"] == pytest.approx(0.75, abs=0.1)
     assert rungs["3 size_bank, noise fitted"]["nide"] < rungs["0 fixed_size"]["nide"] / 2

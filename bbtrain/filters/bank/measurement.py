@@ -1,6 +1,5 @@
-"""A measurement prepared for the bank: aligned with the last one, in the object's unit, with its noise."""
+"""A measurement prepared for the bank: aligned with the last one, and in the object's own unit."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
@@ -8,57 +7,29 @@ from jaxtyping import Float
 from torch import Tensor
 
 from bbtrain.filters.interface import Measurement
-from bbtrain.filters.kalman import magnitude, outer, smoothstep
-from bbtrain.geometry.algebra import identity
-
-Noise = Mapping[str, Tensor]
-"""Settings by name: scalars, or [modes, 1, 1, 1] so that they broadcast over a bank's matrices."""
+from bbtrain.filters.kalman import magnitude
 
 USUAL_CHI2 = 2.0  # A correct noise model stays below this in 97% of lifts.
-# A network outputs a valid cuboid even when it is wrong. So corners that fit far better than their sigmas
-# predict have correlated errors, which are larger than the lift's covariance says and persist over frames.
-CORRELATED_CHI2 = 0.1, 0.4
 
 
-class BankMeasurement(NamedTuple):
+class Detection(NamedTuple):
     position: Float[Tensor, "batch 3"]
+    distance: Float[Tensor, "batch 1"]
+    ray: Float[Tensor, "batch 3"]
     rotation: Float[Tensor, "batch 3 3"]
-    shape: Float[Tensor, "batch 3"]  # The sides, in the unit of the position.
+    sides: Float[Tensor, "batch 3"]
+    position_covariance: Float[Tensor, "batch 3 3"]
     rotation_covariance: Float[Tensor, "batch 3 3"]
-    # The position's error is white noise of this covariance, plus this matrix times a slow unit drift.
-    white: Float[Tensor, "batch modes 1 3 3"]
-    drift: Float[Tensor, "batch modes 1 3 3"]
-    correlated: Float[Tensor, " batch"]  # From 0, for independent corner errors, to 1.
 
 
-def prepare_measurement(
-    measurement: Measurement, unit: Float[Tensor, "batch 1"], heading: Tensor, chi2: Tensor, noise: Noise
-) -> BankMeasurement:
-    """Express a detection in `unit` lengths, with its x axis turned to lie nearest to `heading`.
-
-    `chi2` is the track's mean reduced chi-square.
-    """
+def prepare(measurement: Measurement, unit: Float[Tensor, "batch 1"], heading: Tensor) -> Detection:
+    """Express a detection in `unit` lengths, with its x axis turned to lie nearest to `heading`."""
     rotation, sides = align(measurement.rotation, measurement.sides, heading)
-    position = measurement.position / unit
-    inflation = (measurement.reduced_chi2 / USUAL_CHI2).clamp(min=1.0)
-    covariance = measurement.covariance * inflation[:, None, None]
-    lifted = (covariance[:, :3, :3] / (unit * unit)[:, None])[:, None, None]
-
-    distance = magnitude(position)[:, None, None, None, None]
-    along = outer(position)[:, None, None] / (distance * distance)
-    across = identity(3, position) - along
-    white = (
-        noise["white_scale"].square() * lifted
-        + (noise["depth_sigma"] * distance).square() * along
-        + ((noise["bearing_sigma"] * distance).square() + noise["centre_sigma"].square()) * across
-    )
-    share = noise["drift_scale"].square() * lifted
-    drift_along = (share * along).sum((-1, -2), keepdim=True) + (noise["depth_drift"] * distance).square()
-    drift_across = (share * across).sum((-1, -2), keepdim=True) / 2 + noise["centre_drift"].square()
-    drift_across = drift_across + (noise["bearing_drift"] * distance).square()
-    drift = (drift_along + 1e-24).sqrt() * along + drift_across.sqrt() * across
-    correlated = 1 - smoothstep(chi2, *CORRELATED_CHI2)
-    return BankMeasurement(position, rotation, sides / unit, covariance[:, 3:, 3:], white, drift, correlated)
+    position, chi2 = measurement.position / unit, measurement.reduced_chi2
+    distance = magnitude(position)[:, None]
+    covariance = measurement.covariance * (chi2 / USUAL_CHI2).clamp(min=1.0)[:, None, None]
+    covariances = covariance[:, :3, :3] / unit.square()[:, None], covariance[:, 3:, 3:]
+    return Detection(position, distance, position / distance, rotation, sides / unit, *covariances)
 
 
 def align(

@@ -1,17 +1,29 @@
-"""The default estimator. docs/method.md explains the method."""
+"""The default estimator. docs/reference/size_bank.md has its equations."""
 
-from typing import ClassVar, NamedTuple
+import json
+from importlib.resources import files
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from bbtrain.filters.bank.excitation import PathFit, empty_fit, excitation, extend
 from bbtrain.filters.bank.generic import Generic
-from bbtrain.filters.bank.measurement import BankMeasurement, Noise, prepare_measurement
-from bbtrain.filters.bank.motion import DRIFT, INVERSE_SIZE, POSITION, Interval, Motion
+from bbtrain.filters.bank.measurement import prepare
+from bbtrain.filters.bank.motion import Motion, Step
 from bbtrain.filters.bank.multicopter import Multicopter
-from bbtrain.filters.bank.size_grid import filter_weights, weighted_median
+from bbtrain.filters.bank.path import (
+    ACCELERATION,
+    CAMERA,
+    DETECTED,
+    POSITION,
+    VELOCITY,
+    Noise,
+    Path,
+    PathFilter,
+)
+from bbtrain.filters.bank.posterior import Posterior, Regression, ScalePosterior
+from bbtrain.filters.bank.retired import RETIRED, without_retired
 from bbtrain.filters.interface import (
     Estimate,
     Estimator,
@@ -21,264 +33,160 @@ from bbtrain.filters.interface import (
     is_observable,
     where_seen,
 )
-from bbtrain.filters.kalman import (
-    Gaussian,
-    Innovation,
-    apply,
-    correct,
-    innovate,
-    magnitude,
-    outer,
-    predict,
-    quadratic_form,
-    smoothstep,
-)
-from bbtrain.geometry.algebra import identity
+from bbtrain.filters.kalman import magnitude, outer, quadratic_form, smoothstep
+from bbtrain.geometry.algebra import inverse3
 
 MOTIONS: dict[str, type[Motion]] = {"generic": Generic, "multicopter": Multicopter}
+DEFAULTS = files("bbtrain.filters.bank") / "defaults.json"  # scripts/fit_estimator.py writes it.
 
 MIN_SPREAD = 1e-3
-SMALLEST_SIZE = 5.0  # In sigmas of the prior below the guess.
-MAX_LOG_ODDS = 60.0  # Nats behind the best filter. The limit lets every filter recover.
-OUTLIER_GATE = 50.0  # At this squared Mahalanobis distance from every filter, a detection has half weight.
-STUDENT_DOF = 8.0  # Degrees of freedom of the Student's t likelihood.
-LONG_GAP, LONGEST_STEP = 3.0, 6.0  # Seconds. Between them, the path before a gap is forgotten.
-FEW_OUTLIERS, MANY_OUTLIERS = 3.0, 4.0  # In a row. Between them, the path is forgotten too.
-# Seconds. After such a gap, a multicopter's acceleration must be found again before its size may move.
-INTERRUPTION = 0.5, 1.5
-CORRECTION_MEMORY = CAMERA_MEMORY = 0.1  # Seconds.
-MANOEUVRE_GATE = 15.0  # At this squared `recent_correction`, the gain on a filter's size is halved.
+MAX_LOG_ODDS = 30.0  # Nats behind the best mode. The limit lets every mode recover.
+LONGEST_STEP = 6.0  # Seconds. Beyond it, a covariance would lose its precision.
+FEW_OUTLIERS, MANY_OUTLIERS = 3.0, 4.0  # In a row. Between them, the path is forgotten.
+CAMERA_MEMORY = 0.1  # Seconds.
 SHAPE_MEMORY = 100.0  # Detections.
 
 
-class BankState(NamedTuple):
-    """The bank as of the last detection, and what has passed since."""
+class Track(NamedTuple):
+    """The object as of the last detection, what has passed since, and the guess."""
 
-    mean: Float[Tensor, "batch modes sizes n"]
-    covariance: Float[Tensor, "batch modes sizes n n"]
-    log_noise_scale: Float[Tensor, "batch modes sizes 3"]  # Of the process noise, by axis.
-    recent_correction: Float[Tensor, "batch modes sizes 3"]  # Low-pass filtered, in sigmas.
-    evidence: Float[Tensor, "batch modes sizes"]  # The log prior of the mode, plus all log likelihoods.
-    path_normal: Float[Tensor, "batch 3 3"]
-    path_moments: Float[Tensor, "batch 3 4"]
     rotation: Float[Tensor, "batch 3 3"]
-    shape: Float[Tensor, "batch 3"]
-    chi2: Float[Tensor, " batch"]  # The running mean of the lift's reduced chi-square.
+    sides: Float[Tensor, "batch 3"]  # In the object's own unit.
+    wander: Float[Tensor, " batch"]  # The variance of the detected height, in that unit.
     inliers: Float[Tensor, " batch"]  # A soft count, like `outliers`.
     outliers: Float[Tensor, " batch"]  # In a row.
     seen_from: Float[Tensor, "batch 3"]
     camera_velocity: Float[Tensor, "batch 3"]
     unseen_for: Float[Tensor, " batch"]
     camera_position: Float[Tensor, "batch 3"]
-    guess: Float[Tensor, " batch"]  # The logarithm of the object's own unit, in metres.
-    guessed_spread: Float[Tensor, " batch"]
+    guess: Float[Tensor, "batch 1"]  # The unit, in metres.
+    spread: Float[Tensor, " batch"]
 
 
 class SizeBank(Estimator):
-    """Kalman filters in the object's own unit, in which the detection is linear and ρ = 1 / size is a state.
+    """Follows the path in the object's own unit, and regresses the size on it, in a bank of modes.
 
-    Each filter covers a narrow range of sizes and one mode of motion or noise, and is weighted by how well it
-    predicts. The guess is the only prior in metres, so only motion is evidence about the size.
+    The guess is the only prior in metres, so only motion is evidence about the size.
     """
 
     name = "size_bank"
-    defaults: ClassVar = {name: motion.defaults for name, motion in MOTIONS.items()}
+    defaults: ClassVar = json.loads(DEFAULTS.read_text())
+    retired = RETIRED
 
     def __init__(self, motion: str, **settings: Setting) -> None:
-        super().__init__(motion, **settings)
+        super().__init__(motion, **without_retired(motion, settings))
         self.model = MOTIONS[motion]()
+        self.path, self.posterior = PathFilter(self.model.blocks), ScalePosterior()
 
     def start(self, measurement: Measurement, size: Tensor, size_spread: Tensor) -> State:
-        model, noise, eye = self.model, self._noise(), self.model.eye
-        unit = model.unit(measurement.sides)
-        observed = prepare_measurement(
-            measurement, unit, measurement.rotation[:, :, 0], measurement.reduced_chi2, noise
-        )
-        guess, spread = (size * unit[:, 0]).log(), size_spread.clamp(min=MIN_SPREAD)
-        inverse_size = (-model.grid.log_sizes(guess, spread)).exp()
-        inverse_size = inverse_size[..., None] * torch.ones_like(noise["prior"][..., 0])
-
-        mean = observed.position[:, None, None] @ eye[POSITION] + inverse_size * eye[INVERSE_SIZE]
-        mean, covariance = model.start(mean, observed, noise)
-        drifted = eye[DRIFT] - observed.drift @ eye[POSITION]
-        covariance = (
-            covariance
-            + eye[POSITION].T @ observed.white @ eye[POSITION]
-            + drifted.transpose(-1, -2) @ drifted
-            + outer(inverse_size * model.grid.widths(spread)[..., None] * eye[INVERSE_SIZE])
-        )
-        zero, by_axis = torch.zeros_like(size), torch.zeros_like(mean[..., :3])
-        path = extend(empty_fit(observed.position), observed.position, zero, zero, zero + 1, zero)
-        evidence = by_axis[..., 0] + noise["prior"][..., 0, 0].log()
-        return BankState(
-            mean, covariance, by_axis, by_axis, evidence, *path, observed.rotation, observed.shape,
-            measurement.reduced_chi2.clamp(max=1.0), zero + 1, zero, measurement.camera_position,
-            torch.zeros_like(observed.position), zero, measurement.camera_position, guess, spread,
-        )  # fmt: skip
+        model, noise, camera = self.model, self._noise(), measurement.camera_position
+        unit, spread, zero = model.unit(measurement.sides), size_spread.clamp(min=MIN_SPREAD), 0 * size
+        seen = prepare(measurement, unit, measurement.rotation[:, :, 0])
+        path = self.path.start(seen, model.shape(seen.rotation, seen.sides, noise), noise)
+        fit, own = model.start(spread, noise)
+        as_seen = seen.rotation, seen.sides, zero, zero + 1, zero, camera, 0 * camera
+        track = Track(*as_seen, zero, camera, size[:, None] * unit, spread)
+        return *path, *fit, *self.posterior(fit, spread, noise["spurious"]), *own, *track
 
     def step(self, state: State, measurement: Measurement) -> State:
-        model, noise, last = self.model, self._noise(), BankState(*state)
-        observed = prepare_measurement(
-            measurement, model.unit(measurement.sides), last.rotation[:, :, 0], last.chi2, noise
-        )
-        elapsed = last.unseen_for + measurement.dt
-        interval = _shortened(elapsed, measurement.camera_position - last.seen_from)
-        # A new track's first detection may itself be the outlier, so a young track is reset sooner.
-        rejected = last.outliers + (MANY_OUTLIERS - last.inliers).clamp(min=0.0)
-        lost = torch.maximum(
-            smoothstep(elapsed, LONG_GAP, LONGEST_STEP), smoothstep(rejected, FEW_OUTLIERS, MANY_OUTLIERS)
-        )
-        prior, innovation = self._predict(last, interval, lost, observed, noise)
-        inlier, likelihood = _gate(innovation)
-        slip = interval.travel - interval.dt[:, None] * last.camera_velocity
-        camera_velocity = last.camera_velocity + slip / interval.dt.clamp(min=CAMERA_MEMORY)[:, None]
+        model, noise, coasted = self.model, self._noise(), self.coast(state, measurement)
+        path, fit, posterior, own, track = self._parts(coasted)
+        seen = prepare(measurement, model.unit(measurement.sides), track.rotation[:, :, 0])
+        (dt, travel), shape = _interval(track), model.shape(seen.rotation, track.sides, noise)
+        path = self.path.predict(path, dt, travel / track.guess, shape, noise)
+        # A new track's first detection may itself be the outlier, so a young track is forgotten sooner.
+        rejected = track.outliers + (MANY_OUTLIERS - track.inliers).clamp(min=0.0)
+        path = self.path.forget(path, smoothstep(rejected, FEW_OUTLIERS, MANY_OUTLIERS), seen, shape, noise)
 
-        path, attitude_inlier = PathFit(last.path_normal, last.path_moments), inlier
-        if isinstance(model, Multicopter):
-            unbroken = (1 - lost) * (1 - smoothstep(elapsed, *INTERRUPTION))
-            path = extend(path, observed.position, interval.travel[:, 2], interval.dt, inlier, unbroken)
-            # Until the process noise catches up with a manoeuvre, its errors would be put down to the size.
-            steady = 1 / (1 + (last.recent_correction.square().sum(-1) / MANOEUVRE_GATE).square())
-            excited = excitation(path, observed, (-last.guess).exp(), noise["coherent_drift"])[..., None]
-            gain_scale = 1 - (1 - excited * steady)[..., None, None] * model.eye[INVERSE_SIZE].T
-            belief = correct(prior, innovation, innovation.gain * (_per_filter(inlier) * gain_scale))
-            tilt = model.tilt_innovation(belief, observed, noise)
-            tilt_inlier, tilt_likelihood = _gate(tilt)
-            attitude_inlier = inlier * tilt_inlier
-            belief = correct(belief, tilt, tilt.gain * (_per_filter(attitude_inlier) * gain_scale))
-            likelihood = likelihood + inlier[:, None, None] * tilt_likelihood
-            likelihood = likelihood * steady.amin((1, 2), keepdim=True)
-            limit = (SMALLEST_SIZE * last.guessed_spread - last.guess).exp()[:, None, None]
-            posterior = model.update_size(prior, belief, camera_velocity, limit)
-        else:
-            posterior = belief = correct(prior, innovation, innovation.gain * _per_filter(inlier))
+        residuals = self.path.residuals(path, seen, noise)
+        weights, factor, variance, _ = model.mixture(posterior)
+        residual, covariance = _at_size(residuals.columns, residuals.covariance, factor, variance)
+        distance = quadratic_form(inverse3(covariance), residual).amin(1)
+        inlier = 1 / (1 + (distance / noise["outlier_gate"]) ** 4)
+        path = self.path.correct(path, residuals, inlier)
+        at_size = residuals._replace(columns=residual[..., None], covariance=covariance)
+        path = self.path.adapt(path, at_size, weights, dt, track.inliers, seen, noise)
 
-        evidence = last.evidence + likelihood
-        inliers = (last.inliers + inlier).clamp(max=SHAPE_MEMORY)
-        updated = (
-            *posterior,
-            *self._adapt(last, prior, belief, interval.dt, inlier, noise),
-            (evidence - evidence.amax((1, 2), keepdim=True)).clamp(min=-MAX_LOG_ODDS),
-            *path,
-            torch.where((attitude_inlier > 0.5)[:, None, None], observed.rotation, last.rotation),
-            last.shape + (inlier / inliers)[:, None] * (observed.shape - last.shape),
-            last.chi2 + inlier / inliers * (measurement.reduced_chi2.clamp(max=1.0) - last.chi2),
-            inliers,
-            (last.outliers + 1) * (1 - inlier),
-            measurement.camera_position,
-            camera_velocity,
-            torch.zeros_like(elapsed),
+        inliers = (track.inliers + inlier).clamp(max=SHAPE_MEMORY)
+        sides = track.sides + (inlier / inliers)[:, None] * (seen.sides - track.sides)
+        wander = track.wander + inlier / inliers * ((seen.sides - track.sides)[:, 2].square() - track.wander)
+        known = track.guess, track.spread[:, None], wander[:, None], posterior
+        step = Step(seen, dt[:, None], inlier[:, None], residuals, *known)
+        path, fit, own = model.update(path, fit, own, step, noise)
+        behind = (fit.evidence.amax(1, keepdim=True) - fit.evidence).clamp(max=MAX_LOG_ODDS)
+        fit, slip = fit._replace(evidence=-behind), travel - step.dt * track.camera_velocity
+        track = track._replace(
+            rotation=torch.where((inlier > 0.5)[:, None, None], seen.rotation, track.rotation),
+            sides=sides,
+            wander=wander,
+            inliers=inliers,
+            outliers=(track.outliers + 1) * (1 - inlier),
+            seen_from=track.camera_position,
+            camera_velocity=track.camera_velocity + slip / step.dt.clamp(min=CAMERA_MEMORY),
+            unseen_for=torch.zeros_like(dt),
         )
-        kept = where_seen(measurement.seen, updated, (*last[: len(updated) - 1], elapsed))
-        return (*kept, measurement.camera_position, last.guess, last.guessed_spread)
+        updated = *path, *fit, *self.posterior(fit, track.spread, noise["spurious"]), *own, *track
+        return where_seen(measurement.seen, updated, coasted)
 
     def coast(self, state: State, measurement: Measurement) -> State:
-        last = BankState(*state)
-        return last._replace(
-            unseen_for=last.unseen_for + measurement.dt, camera_position=measurement.camera_position
+        track = self._parts(state)[-1]
+        unseen_for = track.unseen_for + measurement.dt
+        return *state[: -len(track)], *track._replace(
+            unseen_for=unseen_for, camera_position=measurement.camera_position
         )
 
     def read(self, state: State) -> Estimate:
-        model, noise, bank = self.model, self._noise(), BankState(*state)
-        least = (-bank.guess - 10 * bank.guessed_spread.clamp(max=2.0)).exp()[:, None, None]
-        inverse_size = torch.maximum(bank.mean[..., INVERSE_SIZE.start], least)
-        log_sizes = -inverse_size.log()
-        variances = bank.covariance[..., INVERSE_SIZE.start, INVERSE_SIZE.start] / inverse_size.square()
-        variances = variances.clamp(max=1.0)
-        log_weights = model.log_weights(bank.evidence, log_sizes, bank.guess, bank.guessed_spread)
-        weights = filter_weights(log_weights, log_sizes, bank.guess, bank.guessed_spread)
-        log_size = weighted_median(weights, log_sizes, variances)
-        variance = (weights * (variances + (log_sizes - log_size[:, None, None]).square())).sum((1, 2))
-        size = log_size.exp()[:, None]
+        model, noise, (path, _, posterior, _, track) = self.model, self._noise(), self._parts(state)
+        (dt, travel), shape = _interval(track), model.shape(track.rotation, track.sides, noise)
+        path = self.path.predict(path, dt, travel / track.guess, shape, noise)
+        weights, factor, variance, carried = model.mixture(posterior)
+        means, covariances = _at_size(
+            path.columns, path.covariance[..., POSITION, POSITION], factor, variance
+        )
+        mean = (weights[..., None] * means).sum(1)
+        covariance = (
+            weights[..., None, None] * (covariances + outer((means - mean[:, None])[..., POSITION]))
+        ).sum(1)
 
-        interval = _shortened(bank.unseen_for, bank.camera_position - bank.seen_from)
-        coast, weights = model.coast(interval), weights[..., None]
-        positions = apply(coast, bank.mean)
-        position = (weights * positions).sum((1, 2))
-        coasted = model.coast_variance(bank.unseen_for, bank.log_noise_scale.exp(), noise)
-        covariances = coast @ bank.covariance @ coast.transpose(-1, -2)
-        covariances = covariances + coasted[..., None] * identity(3, size)
-        covariances = covariances + outer(positions - position[:, None, None])
-        covariance = (weights[..., None] * covariances).sum((1, 2))
-        velocity, acceleration = model.rates(bank.mean, interval.dt, bank.camera_velocity)
-
+        size = track.guess * (model.power * posterior.log_mean).exp()[:, None]
         # What the model leaves out does not average away, so no size is known better than the floor.
-        floor = torch.minimum((weights * noise["size_floor"][..., 0]).sum((1, 2, 3)), bank.guessed_spread)
-        spread = (variance + floor.square()).sqrt()
-        offset, length = position * size, bank.shape[:, :1]
+        floor = (posterior.weights * noise["size_floor"].square()).sum(1)
+        spread = (posterior.log_variance + torch.minimum(floor, track.spread.square())).sqrt()
+        offset, length = mean[:, POSITION] * size, track.sides[:, :1]
         position_covariance = covariance * size.square()[:, None] + outer(offset * spread[:, None])
         depth = magnitude(offset)
         return Estimate(
-            position=bank.camera_position + offset,
-            velocity=(weights * velocity).sum((1, 2)) * size,
-            acceleration=(weights * acceleration).sum((1, 2)) * size,
-            sides=bank.shape * size,
-            rotation=bank.rotation,
+            position=track.camera_position + offset,
+            velocity=mean[:, VELOCITY] * size
+            + (weights * carried).sum(1, keepdim=True) * track.camera_velocity,
+            acceleration=mean[:, ACCELERATION] * size,
+            sides=track.sides * size,
+            rotation=track.rotation,
             position_covariance=position_covariance,
             depth=depth,
             depth_sigma=(quadratic_form(position_covariance, offset / depth[:, None]) + 1e-24).sqrt(),
             size_spread=spread,
-            observable=is_observable(spread, bank.guessed_spread),
-            normalised_position=position / length,
+            observable=is_observable(spread, track.spread),
+            normalised_position=mean[:, POSITION] / length,
             normalised_covariance=covariance / length.square()[:, None],
         )
 
+    def _parts(self, state: State) -> tuple[Path, Regression, Posterior, Any, Track]:
+        tensors, kinds = iter(state), (Path, Regression, Posterior, self.model.own_state, Track)
+        return tuple(kind(*[next(tensors) for _ in kind._fields]) for kind in kinds)  # type: ignore[return-value]
+
     def _noise(self) -> Noise:
-        return {
-            key: value.exp()[:, None, None, None] if value.dim() else value.exp()
-            for key, value in self.log_noise.items()
-        }
-
-    def _predict(
-        self, last: BankState, interval: Interval, lost: Tensor, observed: BankMeasurement, noise: Noise
-    ) -> tuple[Gaussian, Innovation]:
-        """Each filter's prediction, and the position's innovation. A lost object may be anywhere."""
-        model = self.model
-        mean, covariance = predict(
-            Gaussian(last.mean, last.covariance),
-            model.transition(interval, observed, noise),
-            model.process_noise(interval.dt, last.log_noise_scale.exp(), lost, observed, noise),
-        )
-        matrix = model.eye[POSITION] + observed.drift @ model.eye[DRIFT]
-        residual = observed.position[:, None, None] - apply(matrix, mean)
-        anywhere = _per_filter(lost * (100 + residual.square().sum(-1).amax((1, 2))))
-        prior = Gaussian(mean, torch.addcmul(covariance, anywhere, model.link(POSITION, POSITION)))
-        return prior, innovate(prior, residual, matrix, observed.white)
-
-    def _adapt(
-        self, last: BankState, prior: Gaussian, belief: Gaussian, dt: Tensor, inlier: Tensor, noise: Noise
-    ) -> tuple[Tensor, Tensor]:
-        """Raise a filter's process noise while its corrections keep one sign, and lower it otherwise."""
-        states, dt = self.model.noise_states, dt[:, None, None, None]
-        reduction = prior.covariance[..., states, states] - belief.covariance[..., states, states]
-        expected = (reduction * identity(3, dt)).sum(-1).clamp(min=0.0) + 1e-18
-        correction = (belief.mean[..., states] - prior.mean[..., states]) / expected.sqrt()
-        kept = (dt / -CORRECTION_MEMORY).exp()
-        recent_correction = kept * last.recent_correction + (1 + 1e-12 - kept * kept).sqrt() * correction
-        # The two level axes share one noise, so that the world's yaw does not matter.
-        shared = dt.new_tensor([[0.5, 0.5, 0], [0.5, 0.5, 0], [0, 0, 1]])
-        excess = recent_correction.square() @ shared / noise["tolerance"] - 1
-        # So do all sizes, or chance differences in their adaptation would count as evidence between them.
-        excess = (last.evidence.softmax(2)[..., None] * excess).sum(2, keepdim=True)
-        rate = noise["adaptation"] * dt.clamp(max=0.1) * inlier[:, None, None, None]
-        log_scale = last.log_noise_scale + rate * excess / (1 + excess / 20)
-        return log_scale.clamp(*self.model.log_scale_range), recent_correction
+        return {key: value.exp() for key, value in self.log_noise.items()}
 
 
-def _per_filter(value: Float[Tensor, " batch"]) -> Float[Tensor, "batch 1 1 1 1"]:
-    return value.reshape(-1, 1, 1, 1, 1)
+def _interval(track: Track) -> tuple[Tensor, Tensor]:
+    """The time since the last detection and the camera's travel in it, both cut down to the longest step."""
+    share = LONGEST_STEP / track.unseen_for.clamp(min=LONGEST_STEP)
+    return track.unseen_for * share, (track.camera_position - track.seen_from) * share[:, None]
 
 
-def _shortened(elapsed: Tensor, travel: Tensor) -> Interval:
-    """An interval cut down to the longest step, beyond which a covariance would lose its precision."""
-    share = LONGEST_STEP / elapsed.clamp(min=LONGEST_STEP)
-    return Interval(elapsed * share, travel * share[:, None])
-
-
-def _gate(innovation: Innovation) -> tuple[Float[Tensor, " batch"], Float[Tensor, "batch modes sizes"]]:
-    """A detection's inlier weight, from 0 to 1, and each filter's log likelihood times that weight."""
-    distance = innovation.distance_squared().clamp(min=0.0)
-    inlier = 1 / (1 + (distance.amin((1, 2)) / OUTLIER_GATE) ** 4)
-    exponent = STUDENT_DOF + innovation.dimensions
-    deviance = exponent * (1 + distance / STUDENT_DOF).log() + innovation.log_determinant()
-    return inlier, deviance * (inlier[:, None, None] / -2)
+def _at_size(columns: Tensor, covariance: Tensor, factor: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """The sum of the columns, and the covariance of its first three rows, for an uncertain factor."""
+    camera = columns[..., CAMERA]
+    total = columns[..., DETECTED] + factor[..., None] * camera
+    return total, covariance + variance[..., None, None] * outer(camera[..., :3])

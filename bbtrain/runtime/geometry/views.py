@@ -109,9 +109,15 @@ def refine(
         rolls = np.array([cv2.Rodrigues(np.array([0, 0, angle]))[0] for angle in offsets[:, 3]])
         views = misaimed(Views(views.camera_from_view @ rolls, views.focal), offsets)
     outputs = run_refiner(cut(image, camera, views, crop_size), class_index.astype(np.int64))
-    score, corners, sigma, sides = (output.astype(np.float64) for output in outputs)
+    score, corners, sigma, sides, *trust = (output.astype(np.float64) for output in outputs)
     corners, sigma = views.to_image(camera, corners, sigma, crop_size)
-    return {"score": score, "corners": corners, "sigma": sigma, "sides": sides}
+    return dict(
+        zip(
+            ("score", "corners", "sigma", "sides", "trust"),
+            (score, corners, sigma, sides, *trust),
+            strict=False,
+        )
+    )
 
 
 def finder_scale(width: int, height: int, image_size: int) -> float:
@@ -138,7 +144,7 @@ def find(
 ) -> Found:
     """Every object in the frame that scores at least `min_score`, best first."""
     padded, pitch = finder_input(image, image_size)
-    score, class_index, corners, sigma, sides = (output[0] for output in run_finder(padded[None]))
+    score, class_index, corners, sigma, sides, *trust = (output[0] for output in run_finder(padded[None]))
     kept = (score >= min_score) & (score > 0)
     return {
         "score": score[kept].astype(np.float64),
@@ -146,7 +152,7 @@ def find(
         "corners": (corners[kept] + 0.5) * pitch - 0.5,
         "sigma": sigma[kept] * pitch,
         "sides": sides[kept].astype(np.float64),
-    }
+    } | ({"trust": trust[0][kept].astype(np.float64)} if trust else {})
 
 
 def _tangents(rays: np.ndarray, camera_from_view: np.ndarray) -> np.ndarray:

@@ -14,6 +14,11 @@ SIGMAS = tuple(f"sigma_{name}" for name in CORNERS)
 SIDES = ("length", "width", "height")
 POSITION = ("x", "y", "z")
 QUATERNION = ("qx", "qy", "qz", "qw")
+TRUST = (
+    *(f"log_sigma_{name}" for name in ("depth", "bearing", "roll", "pitch")),
+    *("log_depth_gain", "roll_gain", "pitch_gain", "pitch_offset"),
+    *("flip_share", "flip_log_odds", "log_upright"),
+)
 
 
 @dataclass(eq=False)
@@ -30,6 +35,7 @@ class Cuboids(Records):
     position: Annotated[np.ndarray, Stored(MEASURE, POSITION, (3,))]
     quaternion: Annotated[np.ndarray, Stored(MEASURE, QUATERNION, (4,))]
     sigma: Annotated[np.ndarray, Stored("%.6g", SIGMAS, (8, 2))]  # Pixels.
+    trust: Annotated[np.ndarray, Stored("%.6g", TRUST, (len(TRUST),))]  # From a fine-tuned detector.
 
     @classmethod
     def of(cls, corners: Any, **fields: Any) -> "Cuboids":

@@ -16,7 +16,7 @@ from ..io.yaml_file import check_version, read_utf8_yaml
 from .engine import Engine, Graph
 
 MANIFEST = "manifest.yaml"
-VERSION = 1
+VERSION = 2  # Version 1 has no trust head.
 _CPU = "CPUExecutionProvider"
 # TensorRT is left out: it would build a new plan, for minutes, whenever the number of targets changed.
 _GPUS = (
@@ -49,7 +49,8 @@ def load_bundle(folder: Path | str, device: str = "auto", threads: int | None = 
     for name in _NETWORKS if crop_size else _NETWORKS[:1]:
         graphs[name] = open_graph(folder / f"{name}.onnx", _providers(device), threads or _default_threads())
     # Their many tiny double-precision operations are quickest on one CPU thread.
-    for name in {"lift", *(f"{stage}_{kind.motion}" for kind in classes for stage in _STAGES)}:
+    stages = {f"{stage}_{kind.motion}" for kind in classes for stage in _STAGES}
+    for name in ("lift", *["trust"] * bool(detector.get("trust")), *stages):
         graphs[name] = open_graph(folder / f"{name}.onnx", [_CPU], 1)
     return Engine(classes, lengths, image_size, crop_size, min_score, estimator, graphs)
 

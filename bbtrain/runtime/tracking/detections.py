@@ -13,7 +13,7 @@ from ..geometry import views
 from ..geometry.camera import Camera
 from ..geometry.cuboid import apparent_size, bounding_boxes, box_iou
 from ..geometry.rigid import quaternion_of
-from ..io.cuboid_table import Cuboids
+from ..io.cuboid_table import TRUST, Cuboids
 from .engine import Engine, Lifted
 
 SAME_OBJECT_IOU = 0.6
@@ -33,12 +33,16 @@ class Detections(NamedTuple):
     corners: np.ndarray
     sigma: np.ndarray
     sides: np.ndarray
+    trust: np.ndarray  # NaN without a trust head.
 
     @staticmethod
     def none() -> Detections:
-        return Detections(
-            np.zeros(0), np.zeros(0, np.int64), np.zeros((0, 8, 2)), np.zeros((0, 8, 2)), np.zeros((0, 3))
-        )
+        shapes = (8, 2), (8, 2), (3,), (len(TRUST),)
+        return Detections(np.zeros(0), np.zeros(0, np.int64), *(np.zeros((0, *shape)) for shape in shapes))
+
+    @staticmethod
+    def of(**columns: np.ndarray) -> Detections:
+        return Detections(**{"trust": np.full((len(columns["score"]), len(TRUST)), np.nan), **columns})
 
     @staticmethod
     def joined(parts: Sequence[Detections]) -> Detections:
@@ -58,7 +62,7 @@ class Detections(NamedTuple):
 
 
 def find(engine: Engine, image: np.ndarray, min_score: float) -> Detections:
-    found = Detections(**views.find(engine.graphs["finder"], image, engine.image_size, min_score))
+    found = Detections.of(**views.find(engine.graphs["finder"], image, engine.image_size, min_score))
     return found.rows(np.isfinite(found.corners).all(axis=(1, 2)))
 
 
@@ -78,7 +82,7 @@ def refine(
     )
     failed = ~np.isfinite(refined["corners"]).all(axis=(1, 2))
     refined["corners"][failed], refined["score"][failed] = corners[failed], 0.0
-    return Detections(class_index=class_index, **refined)
+    return Detections.of(class_index=class_index, **refined)
 
 
 def refine_twice(engine: Engine, image: np.ndarray, camera: Camera, found: Detections) -> Detections:
@@ -134,6 +138,7 @@ def as_cuboids(engine: Engine, found: Detections, lifted: Lifted) -> Cuboids:
         classes=np.array([engine.classes[index].name for index in found.class_index]),
         score=found.score,
         sigma=found.sigma,
+        trust=found.trust,
         sides=found.sides,
         position=lifted.position,
         quaternion=quaternion_of(lifted.rotation),

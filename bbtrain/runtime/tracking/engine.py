@@ -5,6 +5,8 @@ A bundle supplies the graphs through ONNX Runtime, and a training run through to
 - `finder`: image -> score, class_index, corners, sigma, sides
 - `refiner`, if the detector has one: crops, class_index -> score, corners, sigma, sides
 - `lift`: rays, weights, sides -> the fields of `Lifted`
+- `trust`, if the detector has a trust head, whose outputs then end those of the last network:
+  the fields of `Lifted`, up, trust -> rotation, position, covariance
 - `start_<motion>`: the fields of `Observation`, size, size_spread -> the fields of `Estimate`, the state
 - `step_<motion>`: the fields of `Observation`, dt, seen, the state -> the fields of `Estimate`, the state
 - `coast_<motion>`: a quicker `step_<motion>` for when no row is seen
@@ -94,6 +96,13 @@ class Engine:
 
     def lift(self, rays: np.ndarray, weights: np.ndarray, sides: np.ndarray) -> Lifted:
         return Lifted(*self.graphs["lift"](rays, weights, sides))
+
+    def trusted(self, lifted: Lifted, world_from_camera: np.ndarray, trust: np.ndarray) -> Lifted:
+        """The poses as the filter is to see them."""
+        if "trust" not in self.graphs:
+            return lifted
+        up = np.tile(world_from_camera[2, :3], (len(trust), 1))
+        return Lifted(*self.graphs["trust"](*lifted, up, trust), lifted.misfit)  # type: ignore[call-arg]
 
     def start(
         self, motion: str, observation: Observation, size: np.ndarray, size_spread: np.ndarray

@@ -66,6 +66,7 @@ def detection_rows(image: str, time: float | None, tracks: list[Track]) -> Cuboi
         classes=[track.class_name for track, _ in seen],
         score=[detection.score for _, detection in seen],
         sigma=[detection.sigma for _, detection in seen],
+        trust=[detection.trust for _, detection in seen],
         sides=[observation.sides[0] for observation in observations],
         position=[observation.position[0] for observation in observations],
         quaternion=quaternion_of([observation.rotation[0] for observation in observations]),

@@ -25,7 +25,9 @@ def stage_air(rng: np.random.Generator, scene: Scene, flights: Sequence[Flight])
     spec, *others = sample_vehicles(rng, scene)
     ray = from_angles(0.0, np.clip(rng.normal(0.12, 0.32), -0.7, 0.7))[:, 0]
     centre = EYE + spec.distance(camera) * ray
-    if flights and rng.random() < scene.replayed:
+    if scene.hovers and rng.random() < scene.hovers:
+        lead = _unaccelerated(rng, scene, spec, centre, 0.3 * spec.distance(camera))
+    elif flights and rng.random() < scene.replayed:
         lead = _replaying(rng, scene, spec, centre, _suitable(flights, spec)[0])
     else:
         lead = _flying(rng, spec, camera, centre, 1 if scene.targets == 1 else 0.6)
@@ -75,6 +77,18 @@ def _flying(
     shares = np.array([min(0.3, half_width / 2), 0.62 * half_width, 0.3 * half_height])
     path = random_path(rng, room * spec.distance(camera) * shares * rng.uniform(0.6, 1, 3))
     return SceneObject(spec.mesh, spec.length, flight_motion(rng, centre, path))
+
+
+def _unaccelerated(
+    rng: np.random.Generator, scene: Scene, spec: VehicleSpec, centre: np.ndarray, reach: float
+) -> SceneObject:
+    """A hover, or a wave so slow that it is a straight line of about `reach`."""
+    rate, velocity = (
+        1e-4,
+        (rng.random() < 0.4) * reach / scene.seconds * from_angles(rng.uniform(0, 2 * np.pi))[:, 0],
+    )
+    line = Wave(velocity[None] / rate, np.full((1, 3), rate), np.full((1, 3), -rate * scene.seconds / 2))
+    return SceneObject(spec.mesh, spec.length, flight_motion(rng, centre, line))
 
 
 def _replaying(

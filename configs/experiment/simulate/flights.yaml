@@ -1,3 +1,3 @@
 # @package _global_
-# The flights of docs/figures/finetuning.md. Give backgrounds= and flights=.
-scene: {train: 60, val: 10, test: 14, fps: 15}
+# The flights of docs/figures/finetuning.md. Give backgrounds=, flights= and scene.test_flights=.
+scene: {train: 200, val: 50, test: 55, fps: 15, cropped: true, replayed: 0.8, hovers: 0.08}
