@@ -10,6 +10,7 @@ import pytest
 import torch
 from scipy.spatial.transform import Rotation
 
+from bbtrain.commands.estimator_keys import estimator_factory
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.detectors.model import load_model
 from bbtrain.evaluation.detection import score_detections
@@ -58,15 +59,14 @@ def test_a_checkpoint_still_finds_the_corners(kept):
 def test_a_checkpoint_keeps_all_its_learned_noise(kept, estimator, motion, caplog):
     retired._note.cache_clear()
     stored = torch.load(kept / "model.pt", weights_only=True)["noise"][estimator][motion]
-    used = build_estimator(
-        estimator, motion, **load_model(kept / "model.pt").noise[estimator][motion]
-    ).noise()
-    assert stored and load_model(kept / "model.pt").noise[estimator][motion] == stored
+    noise = load_model(kept / "model.pt").noise
+    used = estimator_factory({"name": estimator, "noise": {}}, noise)(motion).noise()
+    assert stored and noise[estimator][motion] == stored
+    if estimator == "size_bank":  # Another filter's noise is set aside as a whole, with a note.
+        stored = build_estimator(estimator, motion).noise()
+        assert "an earlier size_bank's" in caplog.text
     for key, value in stored.items():
-        if estimator == "size_bank" and (key in retired.RETIRED[motion] or isinstance(value, list)):
-            assert f" {key}," in caplog.text or f" {key}." in caplog.text
-        else:
-            assert used[key] == pytest.approx(value)
+        assert used[key] == pytest.approx(value)
 
 
 @pytest.mark.parametrize("finder", ["pyramid", "yolo"])

@@ -5,7 +5,7 @@ from importlib import import_module
 from typing import Any
 
 from bbtrain.filters.interface import Estimator
-from bbtrain.filters.registry import estimator_class
+from bbtrain.filters.registry import estimator_class, learned_settings
 from bbtrain.runtime.errors import InputError
 
 
@@ -21,7 +21,7 @@ def estimator_factory(
         raise InputError(f"{kind.name} has no setting {unknown[0]}; it has {', '.join(sorted(known))}.")
 
     def build(motion: str) -> Estimator:
-        settings = {**(learned or {}).get(kind.name, {}).get(motion, {}), **chosen}
+        settings = {**learned_settings(kind, motion, learned or {}), **chosen}
         return kind(motion, **{key: settings[key] for key in accepted.get(motion, ()) if key in settings})
 
     return build

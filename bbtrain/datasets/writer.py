@@ -62,7 +62,7 @@ class SequenceWriter:
 
     def _write(self, table: str, rows: Records) -> None:
         if table not in self._tables:
-            writer = RecordWriter(self.folder / table, type(rows), without=("sigma",))
+            writer = RecordWriter(self.folder / table, type(rows), without=("sigma", "trust"))
             self._tables[table] = self._files.enter_context(writer)
         self._tables[table].write(rows)
         self.rows[table] += len(rows)

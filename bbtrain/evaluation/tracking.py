@@ -114,8 +114,6 @@ class TrackedObject:
 class TrackingScores:
     estimators: list[str]
     objects: list[TrackedObject] = field(default_factory=list)
-    # Those that matched an object, by sequence name and identity.
-    tracklets: dict[tuple[str, int], TrackHistory] = field(default_factory=dict)
     frames: int = 0
     false_frames: int = 0  # Detections of confirmed tracks that match no label.
 
@@ -155,12 +153,11 @@ def score_tracking(
     engine: Engine,
     sequences: Iterable[Sequence],
     settings: TrackerSettings | None = None,
-    frames: slice = slice(None),
     progress: bool = False,
 ) -> TrackingScores:
     """Depths from both `STARTS`. Misses, switches and false detections are those of the run from twice."""
     sequences = list(sequences)
-    half, twice = (run_tracker(engine, sequences, start, settings, frames, progress) for start in STARTS)
+    half, twice = (run_tracker(engine, sequences, start, settings, progress) for start in STARTS)
     for first, second in zip(half.objects, twice.objects, strict=True):
         for name in twice.estimators:
             second.results[name] = np.hstack([first.results[name], second.results[name]])
@@ -172,15 +169,14 @@ def run_tracker(
     sequences: Iterable[Sequence],
     start: str = "twice",
     settings: TrackerSettings | None = None,
-    frames: slice = slice(None),
     progress: bool = False,
 ) -> TrackingScores:
-    """Track the `frames` of each sequence that `can_be_tracked`, from one of `STARTS`.
+    """Track each sequence that `can_be_tracked`, from one of `STARTS`.
 
     Each object's depths have one row, for that start. `settings.size` is not used.
     """
     settings, estimator = settings or TrackerSettings(), str(engine.estimator)
-    work = [(each, range(len(each))[frames]) for each in sequences if can_be_tracked(each, engine)]
+    work = [(each, range(len(each))) for each in sequences if can_be_tracked(each, engine)]
     scores = TrackingScores(list(dict.fromkeys([estimator, BASELINE])), frames=sum(len(i) for _, i in work))
     title, hidden = f"Tracking from {start} the length", None if progress else True
     with tqdm(desc=title, total=scores.frames, unit="frame", leave=False, disable=hidden) as bar:
@@ -197,7 +193,6 @@ def run_tracker(
             for labelled, name in product(matcher.objects.values(), depths):
                 labelled.take(name, depths[name], starts=1)
             scores.objects += matcher.objects.values()
-            scores.tracklets |= {(sequence.name, key): each for key, each in tracklets.items()}
             scores.false_frames += matcher.false_frames
     return scores
 

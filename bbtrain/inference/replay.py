@@ -22,7 +22,8 @@ def compiled_step(estimator: Estimator) -> Step:
     warnings.filterwarnings(
         "ignore", "Dynamo detected a call to a `functools.lru_cache`"
     )  # They are constants.
-    compiled = torch.compile(estimator.step, dynamic=False, fullgraph=True)
+    # Where compiling fails, as without Python's headers, torch then warns and runs the step as it is.
+    compiled = torch._dynamo.config.patch(suppress_errors=True)(torch.compile(estimator.step, dynamic=False))
 
     def step(state: State, frame: Measurement) -> State:
         # It would be compiled again for every other layout, or set of inputs that need gradients.

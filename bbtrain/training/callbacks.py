@@ -107,6 +107,10 @@ class BestModel(StatefulCallback):
     def best(self) -> dict[str, Any]:
         return best_of(self.validations)
 
+    def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        if not self.validations and "accepted" in module.figures:  # The given model, which others must beat.
+            self.on_validation_end(trainer, module)
+
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         if trainer.sanity_checking and trainer.num_sanity_val_steps != math.inf:
             return

@@ -202,8 +202,10 @@ class FinetuneDataModule(BaseDataModule):
         if len(self.held_out) < LEAST_TRACKS:
             logger.warning(
                 f"{len(self.held_out)} validation track(s) are too few to tell a gain, so no change can be "
-                f"accepted. Give {LEAST_TRACKS} or more, or lower batch.frames, by which long ones are cut."
+                f"accepted. Give {LEAST_TRACKS} or more, or add simulated ones to data=."
             )
+        if unchecked := sorted(set(self.motions) - {each.class_name for each in self.validation}):
+            logger.warning(f"No validation track is a {' or '.join(unchecked)}, so these may come out worse.")
         self.features = self._followed(samples, heads, "training")
 
     def _known(self, spans: Iterable[list[Span]]) -> list[Tracklet]:

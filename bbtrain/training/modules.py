@@ -15,7 +15,7 @@ from bbtrain.datasets.dataset import Sequence
 from bbtrain.detectors.model import Model, save_model
 from bbtrain.evaluation.detection import Cases, DetectionScores, score_detections
 from bbtrain.filters.interface import Estimator
-from bbtrain.filters.registry import build_estimator
+from bbtrain.filters.registry import build_estimator, estimator_class, learned_settings
 from bbtrain.inference.engine import EstimatorFactory, estimators_for
 from bbtrain.reports.training import flat_numbers
 from bbtrain.runtime.errors import InputError
@@ -170,6 +170,7 @@ class FinetuneModule(BaseModule):
     def on_train_start(self) -> None:
         if not self.given and (tracks := getattr(self.trainer.datamodule, "held_out", None)):  # type: ignore[attr-defined]
             self.validation_step(tracks)
+            self.figures = self.validation_figures()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["given"], checkpoint["gradient_norms"] = self.given, self._norms
@@ -226,4 +227,6 @@ class FinetuneModule(BaseModule):
 
 
 def learned_estimator(name: str, noise: dict[str, Any]) -> EstimatorFactory:
-    return lambda motion: build_estimator(name, motion, **noise.get(name, {}).get(motion, {}))
+    return lambda motion: build_estimator(
+        name, motion, **learned_settings(estimator_class(name), motion, noise)
+    )

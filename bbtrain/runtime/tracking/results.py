@@ -57,7 +57,6 @@ def detection_rows(image: str, time: float | None, tracks: list[Track]) -> Cuboi
     seen = [(track, track.detection) for track in tracks if track.detection is not None]
     if not seen:
         return Cuboids.empty()
-    observations = [detection.observation for _, detection in seen]
     return Cuboids.of(
         [track.corners for track, _ in seen],
         image=image,
@@ -67,9 +66,9 @@ def detection_rows(image: str, time: float | None, tracks: list[Track]) -> Cuboi
         score=[detection.score for _, detection in seen],
         sigma=[detection.sigma for _, detection in seen],
         trust=[detection.trust for _, detection in seen],
-        sides=[observation.sides[0] for observation in observations],
-        position=[observation.position[0] for observation in observations],
-        quaternion=quaternion_of([observation.rotation[0] for observation in observations]),
+        sides=[detection.observation.sides[0] for _, detection in seen],
+        position=[detection.lifted.position[0] for _, detection in seen],
+        quaternion=quaternion_of([detection.lifted.rotation[0] for _, detection in seen]),
     )
 
 

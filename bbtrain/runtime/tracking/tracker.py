@@ -60,7 +60,8 @@ class Detection(NamedTuple):
     score: float
     sigma: np.ndarray
     observation: Observation  # One row. Its world_from_camera is NaN where the pose was unknown.
-    trust: np.ndarray  # The observation has it applied.
+    lifted: Lifted  # The pose of the corners, before `trust` made the observation of it.
+    trust: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -332,9 +333,10 @@ class Tracker:
 
     def _detection(self, found: Detections, lifted: Lifted, row: int) -> Detection:
         pose = self._pose[None] if self._pose_known else np.full((1, 4, 4), np.nan)
-        trusted = self.engine.trusted(_row(lifted, row), self._pose, found.trust[row : row + 1])
+        lifted = _row(lifted, row)
+        trusted = self.engine.trusted(lifted, self._pose, found.trust[row : row + 1])
         observation = Observation(*trusted, found.sides[row : row + 1], pose)
-        return Detection(float(found.score[row]), found.sigma[row], observation, found.trust[row])
+        return Detection(float(found.score[row]), found.sigma[row], observation, lifted, found.trust[row])
 
     def _report(self, target: _Target) -> Track:
         estimate = target.estimate
