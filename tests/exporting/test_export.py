@@ -48,7 +48,7 @@ def test_real_networks_export_with_their_noise_and_provenance(cli, tmp_path, fin
 
     assert done.code == 0, done.err
     manifest = yaml.safe_load((tmp_path / "bundle/manifest.yaml").read_text())
-    assert (manifest["version"], manifest["run"]["seed"], manifest["classes"][0]["length"]) == (1, 7, 0.4)
+    assert (manifest["version"], manifest["run"]["seed"], manifest["classes"][0]["length"]) == (2, 7, 0.4)
     for key, value in learned.items():
         assert manifest["estimator"]["noise"]["multicopter"][key] == pytest.approx(value)
     loaded = load_bundle(tmp_path / "bundle")
@@ -79,7 +79,7 @@ def test_a_bundle_of_two_motions_and_no_refiner_tracks_and_a_changed_one_is_refu
     with pytest.raises(InputError, match=r"lift\.onnx does not load"):
         load_bundle(tmp_path)
     manifest = tmp_path / "manifest.yaml"
-    manifest.write_text(manifest.read_text().replace("version: 1", "version: 2", 1))
+    manifest.write_text(manifest.read_text().replace("version: 2", "version: 3", 1))
     with pytest.raises(InputError, match="newer"):
         load_bundle(tmp_path)
 
@@ -114,7 +114,7 @@ def test_the_runtime_names_things_as_torch_and_the_command_do():
 
 @pytest.mark.parametrize(
     ("words", "advice"),
-    [(["sorce=a"], "Did you mean 'source'?"), (["source=a"], "Give camera="), (["a.mp4"], "not key=value")],
+    [(["sorce=a"], "Did you mean 'source'?"), (["source=a"], "Give out="), (["a.mp4"], "not key=value")],
 )
 def test_the_script_explains_a_wrong_command_line(capsys, tmp_path, words, advice):
     assert script.main(words, tmp_path) == 1

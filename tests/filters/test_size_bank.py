@@ -6,6 +6,7 @@ import torch
 from scipy.spatial.transform import Rotation
 from scipy.stats import norm
 
+from bbtrain import build_estimator, run_filter
 from bbtrain.evaluation.paper.cases import paper_cases
 from bbtrain.evaluation.paper.trials import simulated_measurements
 from bbtrain.evaluation.scenario import Scenario
@@ -86,6 +87,15 @@ def test_under_the_fields_troubles_the_size_is_found_and_its_sigma_is_honest(sce
         assert (error <= 2 * found.depth_sigma.numpy()).mean() > 0.85
         misled.append(found.observable.numpy() & (error > 0.3 * scenario.depth[:, None]))
     assert np.mean(misled) < 0.05
+
+
+@pytest.mark.parametrize("spread", [0.0, 1e-3, 0.02])
+def test_a_size_that_is_given_stays(spread):
+    flight, size = drone(FRAMES), torch.tensor([0.3])
+    bank, measurements = build_estimator("size_bank", "multicopter"), detect([flight], DetectorErrors(), 0)
+    with torch.no_grad():
+        found = run_filter(bank, measurements, size, torch.tensor([spread]))
+    np.testing.assert_allclose(found.depth[:, 0], flight.depth, rtol=0.05)
 
 
 def test_a_size_that_was_learned_wrongly_is_unlearned():

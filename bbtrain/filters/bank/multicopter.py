@@ -98,11 +98,8 @@ class Multicopter(Motion):
         gusts = step.dt[:, None] * noise["gusts"][:, None].square()
         gusts = gusts + (airborne - own.airborne) * noise["ground"].square()
         unlearning = noise["unlearning"][:, None].square() * dt[:, None] * excited.mean(-1, keepdim=True)
-        unlearning = (
-            unlearning
-            * scale.square().clamp(min=1.0)
-            * (1 - fit.covariance[..., :1, 0] / step.spread[:, None] ** 2)
-        )
+        room = (step.spread[:, None].square() - fit.covariance[..., :1, 0]).clamp(min=0.0)
+        unlearning = (unlearning * scale.square().clamp(min=1.0)).clamp(max=1.0) * room
         prior = Gaussian(fit.mean, fit.covariance + gusts[..., None] * wind + unlearning[..., None] * size)
 
         # Smoothed errors last, so a detection is only a share of an independent sample.
