@@ -16,7 +16,7 @@ from bbtrain.settings.training import Finetune, FitOnClips
 from bbtrain.training.datamodules import FinetuneDataModule
 from bbtrain.training.modules import FinetuneModule
 
-COMPILED_FROM_MINUTES = 10  # Compiling takes about three, once for each machine and batch size.
+COMPILED_FROM_MINUTES = 10  # Compiling takes one or two, once for each machine and batch size.
 
 
 def run(settings: Finetune) -> None:

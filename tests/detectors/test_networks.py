@@ -104,7 +104,9 @@ def test_votes_pool_by_confidence_and_never_across_corner_orders():
     shape = Shape(torch.stack([corners, corners + 1, turned, corners + 200]), sigma, torch.zeros(4, 3))
     same_object, agreeing = agreement(Votes(torch.ones(4), torch.zeros(4), None, None), shape)
     assert same_object[0].tolist() == [True, True, True, False]
-    torch.testing.assert_close(pool(shape, agreeing[:1].float()).corners[0], corners + 0.2)
+    pooled, summary = pool(shape, torch.arange(4.0)[:, None], agreeing[:1].float())
+    torch.testing.assert_close(pooled.corners[0], corners + 0.2)
+    assert summary.item() == 0.5
 
 
 @pytest.mark.parametrize("class_index", [0, -1], ids=["an object", "no object"])
