@@ -17,13 +17,14 @@ from bbtrain.filters.bank.size_bank import DEFAULTS, SizeBank
 from bbtrain.filters.interface import Estimate, Measurement
 from bbtrain.inference.replay import Step, compiled_step, filter_states, frames_of, read_states
 from bbtrain.runtime.io.output import atomic_file
+from bbtrain.training.clipping import clip_to_median
 from bbtrain.training.depth_loss import depth_losses, invented_size
 
 VALIDATION_TRACKS, SCORED = 400, slice(3, None, 6)
-SPREAD, NLL_WEIGHT, HOVER_WEIGHT = 0.7, 0.13, 0.8
+SPREAD, NLL_WEIGHT, HOVER_WEIGHT, HINDSIGHT_WEIGHT = 0.7, 0.13, 0.35, 0.12
+TYPICAL_ERROR = 0.2
 OFF = 1e-6
 SHARED_ABLATIONS = {
-    "the chance of spurious motion": {"spurious": OFF**2},
     "the adapting jerk": {"adaptation": OFF},
     "the learned white noise": {"jitter_rate": OFF},
     "the position's drift": {"depth_drift": OFF, "centre_drift": OFF},
@@ -36,7 +37,6 @@ ABLATIONS = {
         "the higher gate for the first motion": {"first_excitation": OFF},
         "the correction for shrinking": {"unshrink": OFF},
         **{f"mode {index + 1}": {"mode_prior": index} for index in range(4)},
-        "the tilt's bias": {"tilt_bias": OFF},
         "the stated tilt errors": {"tilt_scale": OFF},
         "the lasting tilt errors": {"roll_error": OFF, "pitch_error": OFF},
         "the sway": {"depth_sway": OFF, "centre_sway": OFF},
@@ -47,6 +47,7 @@ ABLATIONS = {
         "the ground": {"ground": OFF},
     },
     "generic": {
+        "the chance of spurious motion": {"spurious": OFF**2},
         "the parked mode": {"mode_prior": 0},
         "the driving mode": {"mode_prior": 1},
         "the free mode": {"mode_prior": 2},
@@ -62,10 +63,19 @@ class Loss(torch.nn.Module):
         self.bank, self.step = bank, compiled_step(bank) if compiled else bank.step
 
     def forward(self, *tensors: torch.Tensor) -> torch.Tensor:
-        *measurements, truth, guess, motionless = tensors
+        *measurements, truth, length, guess, motionless = tensors
         estimate, truth = filtered(self.bank, self.step, Measurement(*measurements), guess), truth[SCORED]
-        errors = depth_losses(estimate, truth, NLL_WEIGHT)
+        errors = depth_losses(estimate, truth, 0.0)
+        # By its logarithm, so that an easy track gains as much by a tenth of its error as a hard one does.
+        relative = TYPICAL_ERROR * (errors + TYPICAL_ERROR / 5).log()
+        errors = depth_losses(estimate, truth, NLL_WEIGHT) + ~motionless * (relative - errors)
+        # With hindsight every row has the last size, whose last few percent hardly count in a causal track.
+        errors = errors + HINDSIGHT_WEIGHT * ~motionless * (10 * last_size_error(estimate, length)).log1p()
         return (errors + HOVER_WEIGHT * motionless * invented_size(estimate, guess, SPREAD)).mean()
+
+
+def last_size_error(estimate: Estimate, length: torch.Tensor) -> torch.Tensor:
+    return (estimate.sides[-1, :, 0] / length).log().abs()
 
 
 def filtered(bank: SizeBank, step: Step, measurements: Measurement, guess: torch.Tensor) -> Estimate:
@@ -86,19 +96,17 @@ def fit(bank: SizeBank, tracks: Tracks, options: argparse.Namespace, rng: np.ran
 
     if options.device == "cuda":  # Launching its many small kernels takes far longer than running them.
         loss_of = torch.cuda.make_graphed_callables(loss_of, batch(), num_warmup_iters=1)
-    optimiser, norms = torch.optim.Adam(bank.parameters(), options.rate, betas=(0.8, 0.95)), [1.0]
+    optimiser, norms = torch.optim.Adam(bank.parameters(), options.rate, betas=(0.8, 0.95)), []
     schedule = torch.optim.lr_scheduler.LambdaLR(
         optimiser, lambda done: min(1, 1.5 * (1 - done / options.steps))
     )
     for _ in (progress := trange(options.steps, desc="Fitting")):
         optimiser.zero_grad()
         (loss := loss_of(*batch())).backward()
-        # A track on the edge of a gate can have a huge gradient.
-        if (norm := torch.nn.utils.clip_grad_norm_(bank.parameters(), 1.5 * np.median(norms))).isfinite():
-            optimiser.step()
-            norms.append(norm.item())
+        clip_to_median(bank.parameters(), norms)
+        optimiser.step()
         schedule.step()
-        progress.set_postfix(loss=loss.item(), gradient=norm.item(), refresh=False)
+        progress.set_postfix(loss=loss.item(), gradient=norms[-1], refresh=False)
     bank.cpu()
 
 
@@ -108,9 +116,11 @@ def print_scores(name: str, bank: SizeBank, tracks: Tracks) -> None:
     error, counted = (estimate.depth / truth - 1).abs(), truth.isfinite()
     shares = [
         error.nanmean(0)[~tracks.motionless].nanmean(),
+        error.nanmean(0)[tracks.clean].nanmean(),
+        last_size_error(estimate, tracks.length)[~tracks.motionless].median(),
         (error * truth <= 2 * estimate.depth_sigma)[counted].double().mean(),
         (estimate.observable & (error > 0.3))[counted].double().mean(),
-        (estimate.sides[-1, :, 0] / tracks.guess).log().abs()[tracks.motionless].mean(),
+        last_size_error(estimate, tracks.guess)[tracks.motionless].mean(),
     ]
     print(f"| {name} |", *(f"{share:.1%} |" for share in shares if share.isfinite()), flush=True)
 
@@ -157,7 +167,7 @@ def main() -> None:
         )
     bank, (rng, other) = SizeBank(motion), np.random.default_rng(options.seed).spawn(2)
     validation = Tracks.of([draw(other, held) for _ in range(VALIDATION_TRACKS)], other)
-    print("| filter | NIDE | within two sigma | `observable`, yet 30% wrong | a hover's change of size |")
+    print("| filter | NIDE | if clean | last size | within two sigma | misled | a hover's change of size |")
     print_scores("as shipped", bank, validation)
     if options.steps:
         tracks = Tracks.of([draw(rng, rest) for _ in range(options.tracks)], rng)

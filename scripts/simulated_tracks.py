@@ -28,47 +28,42 @@ from support.synthetic import CAMERA, DetectorErrors, detect, padded
 
 DRONE_FRAMES, CAR_FRAMES = 540, 120
 PATHS = {"real path": 0.66, "smooth path": 0.14, "hover": 0.04, "cruise": 0.03, "motionless": 0.13}
-CAMERAS = {"still": 0.6, "swaying": 0.24, "chasing": 0.1, "circling": 0.06}
+CAMERAS = {"still": 0.68, "swaying": 0.18, "chasing": 0.07, "circling": 0.07}
+
+
+class Drawn(NamedTuple):
+    scenario: Scenario
+    errors: DetectorErrors
+    motionless: bool = False  # Neither object nor camera moves, so the right answer is the guess.
+
+    @property
+    def is_clean(self) -> bool:
+        return not (self.motionless or self.errors.depth_drift)
 
 
 class Tracks(NamedTuple):
     measurements: Measurement  # [time, track]
     true_depth: torch.Tensor  # NaN where there is no detection.
+    length: torch.Tensor
     guess: torch.Tensor
-    motionless: torch.Tensor  # Neither object nor camera moves, so the right answer is the guess.
-    tags: list[set[str]]
+    motionless: torch.Tensor
+    clean: torch.Tensor  # The others whose detector has no lasting errors.
 
     @classmethod
-    def of(
-        cls, drawn: Sequence[tuple[Scenario, DetectorErrors, set[str]]], rng: np.random.Generator
-    ) -> "Tracks":
+    def of(cls, drawn: Sequence[Drawn], rng: np.random.Generator) -> "Tracks":
         """The guesses are drawn from the prior that the filter is told, so that an honest one scores best."""
         progress = tqdm(drawn, "Simulating", leave=False, disable=None)
         tracks = [detect([scenario], errors, rng.integers(2**32)) for scenario, errors, _ in progress]
         fields = (padded([part[:, 0].numpy() for part in field]) for field in zip(*tracks, strict=True))
         measurements = Measurement(*map(torch.from_numpy, fields))
-        depth = torch.from_numpy(padded([scenario.depth for scenario, _, _ in drawn]))
-        guess = np.array([scenario.sides[0] for scenario, _, _ in drawn]) * np.exp(
-            rng.normal(0, 0.7, len(drawn)).clip(-1.5, 1.5)
-        )
-        return cls(
-            measurements,
-            depth.where(measurements.seen, torch.nan),
-            torch.from_numpy(guess),
-            torch.tensor(["motionless" in tags for _, _, tags in drawn]),
-            [tags for _, _, tags in drawn],
-        )
-
-    def pick(self, columns: np.ndarray) -> "Tracks":
-        measurements, tags = (
-            (field[:, columns] for field in self.measurements),
-            [self.tags[k] for k in columns],
-        )
-        rest = self.true_depth[:, columns], self.guess[columns], self.motionless[columns]
-        return Tracks(Measurement(*measurements), *rest, tags)
+        depth = torch.from_numpy(padded([each.scenario.depth for each in drawn]))
+        length = torch.tensor([each.scenario.sides[0] for each in drawn])
+        guess = length * torch.from_numpy(rng.normal(0, 0.7, len(drawn)).clip(-1.5, 1.5)).exp()
+        kinds = torch.tensor([[each.motionless, each.is_clean] for each in drawn]).T
+        return cls(measurements, depth.where(measurements.seen, torch.nan), length, guess, *kinds)
 
     def tensors(self) -> tuple[torch.Tensor, ...]:
-        return *self.measurements, self.true_depth, self.guess, self.motionless
+        return *self.measurements, *self[1:-1]
 
 
 def read_flights(folder: Path) -> list[tuple[Flight, float]]:
@@ -77,30 +72,27 @@ def read_flights(folder: Path) -> list[tuple[Flight, float]]:
         return [(read_flight(folder / row["file"]), float(row["span_m"])) for row in csv.DictReader(index)]
 
 
-def random_drone(
-    rng: np.random.Generator, flights: list[tuple[Flight, float]]
-) -> tuple[Scenario, DetectorErrors, set[str]]:
-    tags = {str(rng.choice(list(PATHS), p=list(PATHS.values())))}
+def random_drone(rng: np.random.Generator, flights: list[tuple[Flight, float]]) -> Drawn:
+    path = str(rng.choice(list(PATHS), p=list(PATHS.values())))
     fps = rng.choice([30, 15, 10, 5], p=[0.6, 0.2, 0.1, 0.1])
     flight, length = flights[rng.integers(len(flights))]
     seconds = min(DRONE_FRAMES / fps, 25, flight.seconds)
-    motion = flight.replay(rng, np.zeros(3), seconds) if "real path" in tags else _made_path(rng, tags)
+    motion = flight.replay(rng, np.zeros(3), seconds) if path == "real path" else _made_path(rng, path)
     length *= log_uniform(rng, 0.7, 1.5)
-    if rng.random() < 0.12 and "motionless" not in tags:
-        motion, tags = taking_off(rng, motion, rng.uniform(0.3, 1.5), seconds), tags | {"take-off"}
-    if rng.random() < 0.3:
-        motion, tags = in_wind(rng, motion, rng.uniform(1, 7), seconds), tags | {"wind"}
+    if rng.random() < 0.12 and path != "motionless":
+        motion = taking_off(rng, motion, rng.uniform(0.3, 1.5), seconds)
+    if rng.random() < 0.4:
+        motion = in_wind(rng, motion, rng.uniform(1, 7), seconds)
     times = np.arange(int(seconds * fps)) / fps
     poses = motion(times)
     if rng.random() < 0.08:  # A size that is learned from these first seconds must be unlearned.
         tilt = np.cross([0, 0, 1.0], poses[:, :3, 2]) * (times[:, None] < rng.uniform(1.5, 4))
         poses[:, :3, :3] = Rotation.from_rotvec(rng.uniform(-0.6, 1) * tilt).as_matrix() @ poses[:, :3, :3]
-        tags |= {"wrong tilts at first"}
     position = poses[:, :3, 3] - poses[:, :3, 3].mean(0)
     distance = max(
         1.2 * np.linalg.norm(position, axis=1).max() + 6 * length, length * log_uniform(rng, 6, 35)
     )
-    kinds = {"still": 1.0} if "motionless" in tags else CAMERAS
+    kinds = {"still": 1.0} if path == "motionless" else CAMERAS
     kind = str(rng.choice(list(kinds), p=list(kinds.values())))
     camera = _camera_path(rng, kind, times, position, distance)
     # The logged vertical is never quite true, nor does a cuboid stand square to the thrust.
@@ -109,18 +101,18 @@ def random_drone(
     scenario = Scenario(
         times, camera @ askew.T, position @ askew.T, askew @ poses[:, :3, :3] @ mounted, sides
     )
-    errors, faults = _drone_errors(rng, 1.6 * length * CAMERA.fx / distance, kind != "still")
-    return scenario, errors, tags | faults | {f"{kind} camera"} | ({"5 fps"} if fps == 5 else set())
+    errors = _drone_errors(rng, 1.6 * length * CAMERA.fx / distance, kind != "still")
+    return Drawn(scenario, errors, path == "motionless")
 
 
-def _made_path(rng: np.random.Generator, tags: set[str]) -> Motion:
-    reach = log_uniform(rng, 0.1, 4) if "smooth path" in tags else log_uniform(rng, 0.001, 0.03)
-    reach = 1e-6 if "motionless" in tags else reach
+def _made_path(rng: np.random.Generator, path: str) -> Motion:
+    reach = log_uniform(rng, 0.1, 4) if path == "smooth path" else log_uniform(rng, 0.001, 0.03)
+    reach = 1e-6 if path == "motionless" else reach
     wave = Wave.random(
         rng, reach * rng.uniform(0.1, 1, 3) * [1, 1, 0.5], min(log_uniform(rng, 0.6, 2.5), (8 / reach) ** 0.5)
     )
-    if "cruise" in tags:  # A wave so long that it is straight.
-        wave += Wave(np.array([[*rng.normal(0, 1e4, 2), 0]]), np.full((1, 3), 1e-4), np.zeros((1, 3)))
+    if path == "cruise":
+        wave += Wave.straight(np.array([*rng.normal(0, 1, 2), 0]))
     return flight_motion(rng, np.zeros(3), wave)
 
 
@@ -142,14 +134,10 @@ def _camera_path(
     return camera
 
 
-def _drone_errors(rng: np.random.Generator, pixels: float, moving: bool) -> tuple[DetectorErrors, set[str]]:
+def _drone_errors(rng: np.random.Generator, pixels: float, moving: bool) -> DetectorErrors:
     """`pixels` is the drone's apparent size."""
-    kind = str(rng.choice(["white errors", "lasting errors", "network"], p=[0.55, 0.2, 0.25]))
-    errors, tags, level = (
-        DetectorErrors(pixels=log_uniform(rng, 0.5, 1.5)),
-        {kind},
-        log_uniform(rng, 0.5, 1.8),
-    )
+    kind = str(rng.choice(["white errors", "lasting errors", "network"], p=[0.55, 0.25, 0.2]))
+    errors, level = DetectorErrors(pixels=log_uniform(rng, 0.5, 1.5)), log_uniform(rng, 0.6, 1.8)
     if kind != "white errors":
         depth, centre, turn, side = (
             level * np.array([0.035, 0.012, 0.04, 0.03]) * np.exp(rng.normal(0, 0.3, 4))
@@ -175,13 +163,13 @@ def _drone_errors(rng: np.random.Generator, pixels: float, moving: bool) -> tupl
             flips=max(0, rng.uniform(-0.3, 0.3)),
         )
     if rng.random() < (0.5 if moving else 0.06):
-        errors, tags = replace(errors, pose_jitter=log_uniform(rng, 5e-4, 6e-3)), tags | {"pose jitter"}
+        errors = replace(errors, pose_jitter=log_uniform(rng, 5e-4, 6e-3))
     if moving and rng.random() < 0.4:
         errors = replace(errors, pose_drift=log_uniform(rng, 3e-4, 4e-3))
     if rng.random() < 0.25:
         fault = [{"outliers": 0.02}, {"gap": 2.0}, {"bursts": 0.3}][rng.integers(3)]
-        errors, tags = replace(errors, **fault), tags | {"outliers or gaps"}
-    return errors, tags
+        errors = replace(errors, **fault)
+    return replace(errors, zoom=rng.normal(1, 0.02))
 
 
 def read_drive(root: Path, folder: str, name: str) -> tuple[Camera, Cuboids, np.ndarray]:
@@ -208,7 +196,7 @@ def read_cars(root: Path, drives: Sequence[str]) -> list[Scenario]:
     return cars
 
 
-def random_car(rng: np.random.Generator, cars: list[Scenario]) -> tuple[Scenario, DetectorErrors, set[str]]:
+def random_car(rng: np.random.Generator, cars: list[Scenario]) -> Drawn:
     kind = str(rng.choice(["real traffic", "made traffic", "parked", "circled"], p=[0.6, 0.18, 0.14, 0.08]))
     if kind == "real traffic":
         car = cars[rng.integers(len(cars))]
@@ -239,7 +227,7 @@ def random_car(rng: np.random.Generator, cars: list[Scenario]) -> tuple[Scenario
     )
     if rng.random() < 0.12:
         errors = DetectorErrors(log_uniform(rng, 0.5, 2))
-    return scenario, errors, {kind}
+    return Drawn(scenario, errors)
 
 
 def _made_traffic(rng: np.random.Generator, kind: str) -> Scenario:

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from bbtrain.filters.bearing_box import CAR_PROCESS
 from bbtrain.filters.interface import Estimate, Measurement, State, is_observable
-from bbtrain.filters.kalman import apply, magnitude, outer
+from bbtrain.filters.kalman import apply, magnitude
 from bbtrain.filters.metric import MetricFilter, MetricState
 from bbtrain.filters.sparse import Observation
-from bbtrain.geometry.algebra import identity
+from bbtrain.geometry.algebra import identity, outer
 
 RESET_SIZE = 0.1  # What the bearing-angle method's authors put in place of a negative size.
 

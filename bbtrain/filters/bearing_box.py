@@ -6,10 +6,10 @@ from typing import ClassVar
 from torch import Tensor
 
 from bbtrain.filters.interface import GRAVITY, Measurement
-from bbtrain.filters.kalman import apply, outer
+from bbtrain.filters.kalman import apply
 from bbtrain.filters.metric import MetricFilter
 from bbtrain.filters.sparse import Observation
-from bbtrain.geometry.algebra import identity
+from bbtrain.geometry.algebra import identity, outer
 
 CAR_PROCESS = {"start_variance": 10.0, "position_step": 1e-6, "velocity_step": 1e-3, "size_step": 1e-4}
 

@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor, nn
 
+from bbtrain.geometry.algebra import block_diagonal
 from bbtrain.geometry.lift import Lifted
 from bbtrain.runtime.errors import InputError
 
@@ -68,8 +69,7 @@ def measure(
     """Turn a lift from the camera's axes into the world's."""
     world_from_camera, sides = world_from_camera.double(), sides.double()
     turn = world_from_camera[..., :3, :3]
-    zero = torch.zeros_like(turn)
-    turn_both = torch.cat([torch.cat([turn, zero], -1), torch.cat([zero, turn], -1)], -2)
+    turn_both = block_diagonal(turn, turn)
     return Measurement(
         dt=dt.double(),
         seen=seen,

@@ -30,10 +30,6 @@ class Innovation(NamedTuple):
         return (det2 if self.dimensions == 2 else det3)(self.covariance).log()
 
 
-def outer(vector: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch n n"]:
-    return vector[..., :, None] * vector[..., None, :]
-
-
 def apply(
     matrix: Float[Tensor, "*#batch m n"], vector: Float[Tensor, "*#batch n"]
 ) -> Float[Tensor, "*batch m"]:

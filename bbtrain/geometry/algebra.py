@@ -31,6 +31,15 @@ def normalise(vectors: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch n"]:
     return vectors / ((vectors * vectors).sum(-1, keepdim=True) + 1e-30).sqrt()
 
 
+def outer(vector: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch n n"]:
+    return vector[..., :, None] * vector[..., None, :]
+
+
+def block_diagonal(first: Float[Tensor, "*batch n n"], second: Float[Tensor, "*batch n n"]) -> Tensor:
+    zero = torch.zeros_like(first)
+    return torch.cat([torch.cat([first, zero], -1), torch.cat([zero, second], -1)], -2)
+
+
 def _rolled(values: Tensor, by: int, dim: int = -1) -> Tensor:
     return values.index_select(
         dim, _constant(tuple((i + by) % 3 for i in range(3)), torch.long, values.device)

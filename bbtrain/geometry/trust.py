@@ -1,10 +1,9 @@
 """What the trust head's outputs do to a lifted pose."""
 
-import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from bbtrain.geometry.algebra import cross, identity, normalise, small_rotation
+from bbtrain.geometry.algebra import block_diagonal, cross, identity, normalise, outer, small_rotation
 from bbtrain.geometry.lift import Lifted
 
 UPRIGHT = 25.0  # The precision of a prior on the tilt, in radians, at which learning starts.
@@ -23,11 +22,11 @@ def trusted(lifted: Lifted, up: Float[Tensor, "*batch 3"], trust: Float[Tensor, 
     turn = roll_gain * (tilt - pitch) + pitch_gain * pitch + pitch_offset * side
 
     def stretch(axis: Tensor, along: Tensor, across: Tensor) -> Tensor:
-        return along.exp()[..., None] * _outer(axis) + across.exp()[..., None] * (eye - _outer(axis))
+        return along.exp()[..., None] * outer(axis) + across.exp()[..., None] * (eye - outer(axis))
 
     by_position, by_turn = stretch(ray, *log_sigmas[:2]), stretch(side, log_sigmas[3], log_sigmas[2])
-    both = _blocks(by_position, by_turn)
-    covariance = both @ (lifted.covariance + _blocks(0 * doubt, doubt)) @ both
+    both = block_diagonal(by_position, by_turn)
+    covariance = both @ (lifted.covariance + block_diagonal(0 * doubt, doubt)) @ both
     return Lifted(small_rotation(turn) @ rotation, lifted.position * depth.exp(), covariance, lifted.misfit)
 
 
@@ -44,17 +43,8 @@ def _unflipped(
     chance = (UPRIGHT * log_upright.exp() * _dot(mirrored - axis, up) + log_odds).sigmoid()
     turn = 2 * cross(axis, mirrored) / (1 + _dot(axis, mirrored)).clamp(min=0.2)
     turn = turn * share.clamp(-1.0, 1.0)
-    return small_rotation(chance * turn) @ rotation, (chance * (1 - chance))[..., None] * _outer(turn)
+    return small_rotation(chance * turn) @ rotation, (chance * (1 - chance))[..., None] * outer(turn)
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1, keepdim=True)
-
-
-def _outer(vector: Tensor) -> Tensor:
-    return vector[..., :, None] * vector[..., None, :]
-
-
-def _blocks(first: Tensor, second: Tensor) -> Tensor:
-    zero = torch.zeros_like(first)
-    return torch.cat([torch.cat([first, zero], -1), torch.cat([zero, second], -1)], -2)

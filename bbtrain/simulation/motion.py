@@ -34,6 +34,12 @@ class Wave:
         rates = rate * np.array([[0.6], [1], [1.7]]) * rng.uniform(0.8, 1.25, amplitudes.shape)
         return cls(amplitudes, rates, 2 * np.pi * np.asarray(rng.random(amplitudes.shape)))
 
+    @classmethod
+    def straight(cls, velocity: np.ndarray, zero_at: float = 0.0) -> "Wave":
+        """A wave so slow that it is a line, which passes through zero at that time."""
+        rate = 1e-4
+        return cls(velocity[None] / rate, np.full((1, 3), rate), np.full((1, 3), -rate * zero_at))
+
     def __add__(self, other: "Wave") -> "Wave":
         return Wave(
             *(np.vstack(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True))

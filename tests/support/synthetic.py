@@ -40,6 +40,7 @@ class DetectorErrors:
     stated: float | None = None  # The sigma that the corners claim, in pixels, if not `pixels`.
     pose_jitter: float = 0.0  # Radians about each axis of the camera's logged attitude, as is the next.
     pose_drift: float = 0.0
+    zoom: float = 1.0  # The true focal length over the calibrated one.
 
 
 DRIFTING = DetectorErrors(depth_drift=0.03, centre_drift=0.015, turn_drift=0.04, side_drift=0.04)
@@ -98,6 +99,7 @@ def _detect_one(scenario: Scenario, errors: DetectorErrors, rng: np.random.Gener
     pixels = CAMERA.project(corners @ world_from_camera[:, :3, :3]) + errors.pixels * rng.normal(
         size=(count, 8, 2)
     )
+    pixels = pixels + (errors.zoom - 1) * (pixels - [CAMERA.cx, CAMERA.cy])
     pixels, ratios = torch.from_numpy(pixels), torch.from_numpy(sides)
     lifted = lift_pixels(CAMERA, pixels, torch.full_like(pixels, errors.stated or errors.pixels), ratios)
     turn = errors.pose_jitter * others.normal(size=(count, 3))

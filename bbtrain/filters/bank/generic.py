@@ -8,8 +8,8 @@ from torch import Tensor
 from bbtrain.filters.bank.motion import Motion, Step
 from bbtrain.filters.bank.path import CAMERA, DETECTED, Noise, Path
 from bbtrain.filters.bank.posterior import Posterior, Regression
-from bbtrain.filters.kalman import Gaussian, apply, correct, innovate, outer
-from bbtrain.geometry.algebra import identity
+from bbtrain.filters.kalman import Gaussian, apply, correct, innovate
+from bbtrain.geometry.algebra import identity, outer
 
 STUDENT_DOF = 8.0  # Degrees of freedom of the Student's t likelihood.
 

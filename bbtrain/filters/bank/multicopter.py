@@ -10,43 +10,34 @@ from bbtrain.filters.bank.motion import Motion, Step
 from bbtrain.filters.bank.path import ACCELERATION, CAMERA, DETECTED, VELOCITY, Noise, Path, transformed
 from bbtrain.filters.bank.posterior import Posterior, Regression
 from bbtrain.filters.interface import GRAVITY
-from bbtrain.filters.kalman import (
-    Gaussian,
-    apply,
-    correct,
-    innovate,
-    magnitude,
-    quadratic_form,
-    smoothstep,
-)
+from bbtrain.filters.kalman import Gaussian, apply, correct, innovate, magnitude, quadratic_form, smoothstep
 from bbtrain.geometry.algebra import cross, identity, normalise
 
 SMOOTHED = slice(15, 18)  # The path's acceleration plus drag, after two low-pass stages.
-# The regression's states. The last two are tilts, fixed to the body and to the world.
-SCALE, DRAG, BIAS, WIND = slice(0, 1), slice(1, 2), slice(2, 4), slice(4, 6)
 MIN_THRUST = 0.3 * GRAVITY
 LONGEST_SAMPLE = 0.2  # Seconds. A detection after a gap stands for no longer.
 
 
 class Tilt(NamedTuple):
-    smoothed: Float[Tensor, "batch 2 13"]  # The two stages of: thrust, velocity, the x and y axes, and 1.
+    smoothed: Float[Tensor, "batch 2 7"]  # The two stages of the thrust, the velocity, and a constant 1.
     airborne: Float[Tensor, "batch modes 1"]  # From 0 to 1.
 
 
 class Equations(NamedTuple):
     """Across the thrust, sideways and towards the camera: regressors · states + known = 0, in radians."""
 
-    regressors: Float[Tensor, "batch 1 2 6"]
+    regressors: Float[Tensor, "batch 1 2 4"]
     known: Float[Tensor, "batch 1 2"]
     path_variance: Float[Tensor, "batch modes 2"]  # Of the scale's regressor.
     tilt_variance: Float[Tensor, "batch modes 2"]
 
 
 class Multicopter(Motion):
-    """One path, and four modes that differ in the wind and in the detector's lasting errors.
+    """One path, and modes that differ in the wind and in the detector's lasting errors.
 
-    The tilt is regressed on the path's acceleration. Both pass the same low-pass filter, which keeps their
-    relation, and takes most noise out of the acceleration. The path's filter knows how much is left.
+    Each mode's states are the scale, the drag's error, and the lean into the wind along x and y. The tilt is
+    regressed on the path's acceleration. Both pass the same low-pass filter, which keeps their relation, and
+    takes most noise out of the acceleration. The path's filter knows how much is left.
     """
 
     power, blocks, own_state = 1, 6, Tilt
@@ -55,26 +46,26 @@ class Multicopter(Motion):
 
     def __init__(self) -> None:
         super().__init__()
-        eye, stages = torch.eye(6).double(), torch.zeros(2, 6, 6).double()
+        masks = torch.tensor([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 1]]).diag_embed()
+        stages = torch.zeros(2, 6, 6)
         stages[0, 4, 2], stages[0, 4, 4], stages[0, 5, 4], stages[0, 5, 5], stages[1, 4, 1] = 1, -1, 1, -1, 1
-        masks = torch.stack([eye[part].sum(0).diag() for part in (SCALE, DRAG, BIAS, WIND)])
-        self.register_buffer("masks", masks, persistent=False)
-        self.register_buffer("stages", stages, persistent=False)
+        self.register_buffer("masks", masks.double(), persistent=False)
+        self.register_buffer("stages", stages.double(), persistent=False)
 
     def unit(self, sides: Tensor) -> Tensor:
         # The root mean square: a flat airframe's height is too poorly seen to count as much as its span.
         return (sides.square().mean(-1, keepdim=True) + 1e-18).sqrt()
 
     def shape(self, rotation: Tensor, sides: Tensor, noise: Noise) -> Tensor:
-        return identity(3, sides).expand_as(rotation)[:, None]
+        return identity(3, sides)[None, None]
 
     def start(self, spread: Tensor, noise: Noise) -> tuple[Regression, Tilt]:
-        scale, drag, bias, wind = self.masks
-        sigmas = noise["drag_sigma"] * drag + noise["tilt_bias"] * bias + noise["wind"][:, None, None] * wind
-        covariance = (sigmas + spread[:, None, None, None] * scale).square()
+        size, drag, wind = self.masks
+        sigmas = noise["drag_sigma"] * drag + noise["wind"][:, None, None] * wind
+        covariance = (sigmas + spread[:, None, None, None] * size).square()
         zero = torch.zeros_like(covariance[..., 0, :1])
-        fit = Regression(zero + scale[0], covariance, zero[..., 0] + noise["mode_prior"].log())
-        return fit, Tilt(zero[:, :1].repeat(1, 2, 13), zero)
+        fit = Regression(zero + size[0], covariance, zero[..., 0] + noise["mode_prior"].log())
+        return fit, Tilt(zero[:, :1].repeat(1, 2, 7), zero)
 
     def mixture(self, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         mean = (-posterior.log_mean).exp()[:, None]
@@ -86,7 +77,7 @@ class Multicopter(Motion):
         scale, dt = step.posterior.log_mean.exp()[:, None], step.dt.clamp(max=LONGEST_SAMPLE)
         path, smoothed = self._smooth(path, own.smoothed, step, scale, dt, noise)
         matrix, known, path_variance, tilt_variance = _equations(path, smoothed[:, 1], step, noise)
-        scale, (size, _, _, wind) = scale[:, None], self.masks
+        scale, (size, _, wind) = scale[:, None], self.masks
 
         # The size is learned only from acceleration that neither noise nor the other states can explain.
         chi2 = apply(matrix, fit.covariance[..., 0] / fit.covariance[..., :1, 0]).square() / path_variance
@@ -108,47 +99,40 @@ class Multicopter(Motion):
         white = variance / share
         residual = -known - apply(matrix, prior.mean)
         innovation = innovate(prior, residual, matrix, white[..., None] * identity(2, dt), dimensions=2)
-        mean, covariance = correct(
-            prior, innovation, innovation.gain * (1 + size[:, :1] * (excited[:, :, None] - 1))
-        )
+        gain = innovation.gain * (1 + size[:, :1] * (excited[:, :, None] - 1))
+        mean, covariance = correct(prior, innovation, gain)
         # Noise in a regressor shrinks its coefficient, and this gives that back.
-        shrunk = noise["unshrink"] * scale * (excited * path_variance / white).sum(-1, keepdim=True)
+        shrunk = noise["unshrink"][:, None] * scale * (excited * path_variance / white).sum(-1, keepdim=True)
         deviance = innovation.distance_squared() + innovation.log_determinant()
         deviance = deviance + (share * variance.log() - white.log()).sum(-1)
         evidence = fit.evidence - noise["evidence"] * deviance / 2
-        return (
-            path,
-            Regression(mean + shrunk * covariance[..., 0], covariance, evidence),
-            Tilt(smoothed, airborne),
-        )
+        fit = Regression(mean + shrunk * covariance[..., 0], covariance, evidence)
+        return path, fit, Tilt(smoothed, airborne)
 
     def _smooth(
         self, path: Path, smoothed: Tensor, step: Step, scale: Tensor, dt: Tensor, noise: Noise
     ) -> tuple[Path, Tensor]:
-        """Advance the low-pass filters of the path and of the attitude alike."""
+        """Advance the low-pass filters of the path and of the thrust alike."""
         state = step.guess * (scale * path.columns[:, 0, :, DETECTED] + path.columns[:, 0, :, CAMERA])
         needed = state[:, ACCELERATION] + noise["drag"] * state[:, VELOCITY] + GRAVITY * identity(3, dt)[2]
-        strength = (needed * step.seen.rotation[:, :, 2]).sum(-1, keepdim=True).clamp(min=MIN_THRUST)
-        x, y, z = (strength[..., None] * step.seen.rotation).unbind(-1)
-        sample = torch.cat([z, state[:, VELOCITY] / scale, x, y, torch.ones_like(dt)], -1)
+        axis = step.seen.rotation[:, :, 2]
+        thrust = (needed * axis).sum(-1, keepdim=True).clamp(min=MIN_THRUST) * axis
+        sample = torch.cat([thrust, state[:, VELOCITY] / scale, torch.ones_like(dt)], -1)
         fresh = (step.inlier * (1 - (-dt / noise["smoothing"]).exp()))[..., None]
         path = transformed(path, identity(6, dt) + fresh * (self.stages[0] + noise["drag"] * self.stages[1]))
-        smoothed = smoothed + fresh * (torch.stack([sample, smoothed[:, 0]], 1) - smoothed)
-        return path, smoothed
+        return path, smoothed + fresh * (torch.stack([sample, smoothed[:, 0]], 1) - smoothed)
 
 
 def _equations(path: Path, smoothed: Tensor, step: Step, noise: Noise) -> Equations:
-    total, eye, seen = smoothed[:, -1:] + 1e-9, identity(3, smoothed), step.seen
-    thrust, *others = (smoothed[:, :-1] / total).split(3, -1)
+    total, eye, seen = smoothed[:, 6:] + 1e-9, identity(3, smoothed), step.seen
+    thrust, velocity = (smoothed[:, :6] / total).split(3, -1)
     axis = normalise(thrust + 1e-6 * eye[2])
     across = normalise(cross(axis, seen.ray) + 1e-6 * eye[0])
     axes = torch.stack([across, cross(axis, across)], 1)
     tilts = axes / magnitude(thrust).clamp(min=MIN_THRUST)[:, None, None]
     by_path = tilts * (step.guess / total)[..., None]
     by_scale, camera = (by_path @ path.columns[:, 0, SMOOTHED]).unbind(-1)
-    regressors = torch.cat(
-        [by_scale[..., None], tilts @ torch.stack(others, -1), GRAVITY * tilts[..., :2]], -1
-    )
+    regressors = torch.cat([by_scale[..., None], tilts @ velocity[..., None], GRAVITY * tilts[..., :2]], -1)
 
     filtered = quadratic_form(path.covariance[:, :, SMOOTHED, SMOOTHED], by_path).clamp(min=0.0)
     # A detector whose proportions wander has lasting errors in its positions too.
@@ -157,12 +141,11 @@ def _equations(path: Path, smoothed: Tensor, step: Step, noise: Noise) -> Equati
         for part in ("depth", "centre")
     )
     sway = depth * (seen.distance * apply(axes, seen.ray))[:, None].square() + centre
-    sway = (step.guess[:, None] / GRAVITY).square() * sway
     stated = quadratic_form(seen.rotation_covariance[:, None], axes.flip(1))[:, None]
     lasting = torch.stack([noise["roll_error"], noise["pitch_error"]], -1).square()
     return Equations(
         regressors[:, None],
         (camera + GRAVITY * tilts[..., 2])[:, None],
-        filtered[:, None] + sway,
+        filtered[:, None] + (step.guess[:, None] / GRAVITY).square() * sway,
         lasting + stated * noise["tilt_scale"][:, None].square(),
     )

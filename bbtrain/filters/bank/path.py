@@ -16,8 +16,8 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from bbtrain.filters.bank.measurement import Detection
-from bbtrain.filters.kalman import apply, outer
-from bbtrain.geometry.algebra import identity, inverse3
+from bbtrain.filters.kalman import apply
+from bbtrain.geometry.algebra import identity, inverse3, outer
 
 Noise = Mapping[str, Tensor]
 

@@ -38,7 +38,7 @@ class ScalePosterior(nn.Module):
         self.register_buffer("offsets", offsets, persistent=False)
         self.register_buffer("log_prior", log_prior, persistent=False)
 
-    def forward(self, fit: Regression, spread: Float[Tensor, " batch"], odds: Tensor) -> Posterior:
+    def forward(self, fit: Regression, spread: Float[Tensor, " batch"], odds: Tensor | None) -> Posterior:
         """The regression began at x = 1 ± `spread`. A spurious motion, of these `odds`, looks like x = 0."""
         spread, moved, variance = spread[:, None, None], fit.mean[..., :1] - 1, fit.covariance[..., :1, 0]
         # Without that start, the log likelihood is at_guess + slope (x - 1) - precision (x - 1)² / 2.
@@ -50,15 +50,17 @@ class ScalePosterior(nn.Module):
         variances = widths / shrink
         scales = torch.maximum(centres + pull * variances, centres / 4)
         likelihoods = ((slope + pull) * (centres - 1) + pull.square() * variances - shrink.log()) / 2
-        joint = torch.cat([self.log_prior + likelihoods, odds.log()[..., None] - slope - precision / 2], -1)
+        joint = self.log_prior + likelihoods
+        if odds is not None:
+            joint = torch.cat([joint, odds.log()[..., None] - slope - precision / 2], -1)
         within, weights = joint.softmax(-1), (at_guess + joint.logsumexp(-1)).softmax(-1)
 
         logs, squares = scales.log(), scales.square()
         powers = torch.stack(
             [logs, logs.square() + (variances / squares).clamp(max=1.0), scales, squares + variances], 2
         )
-        log_means, log_squares, mean, square = (powers * within[:, :, None, :-1]).sum(-1).unbind(-1)
-        log_mean, spurious = (weights * log_means).sum(-1), within[..., -1]
+        log_means, log_squares, mean, square = (powers * within[:, :, None, :COMPONENTS]).sum(-1).unbind(-1)
+        log_mean, spurious = (weights * log_means).sum(-1), within[..., COMPONENTS:].sum(-1)
         log_square = (weights * (log_squares + spurious * spread[..., 0].square())).sum(-1)
         return Posterior(
             log_mean, log_square - log_mean.square(), weights, spurious, mean, square - mean.square()

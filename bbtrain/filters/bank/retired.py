@@ -8,7 +8,7 @@ from bbtrain.filters.interface import Setting, logarithm
 _BOTH = ("prior", "drift_scale", "bearing_drift")
 RETIRED = {
     "generic": (*_BOTH, "start_sideways", "start_climb", "acceleration", "sideways", "climb", "grip"),
-    "multicopter": (*_BOTH, "tilt_sigma", "pitch_sigma", "tilt_drift", "coherent_drift"),
+    "multicopter": (*_BOTH, "tilt_sigma", "pitch_sigma", "tilt_drift", "coherent_drift", "tilt_bias"),
 }
 _MODES = {"generic": 4, "multicopter": 3}
 

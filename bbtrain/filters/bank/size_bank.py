@@ -33,8 +33,8 @@ from bbtrain.filters.interface import (
     is_observable,
     where_seen,
 )
-from bbtrain.filters.kalman import magnitude, outer, quadratic_form, smoothstep
-from bbtrain.geometry.algebra import inverse3
+from bbtrain.filters.kalman import magnitude, quadratic_form, smoothstep
+from bbtrain.geometry.algebra import inverse3, outer
 
 MOTIONS: dict[str, type[Motion]] = {"generic": Generic, "multicopter": Multicopter}
 DEFAULTS = files("bbtrain.filters.bank") / "defaults.json"  # scripts/fit_estimator.py writes it.
@@ -86,7 +86,7 @@ class SizeBank(Estimator):
         fit, own = model.start(spread, noise)
         as_seen = seen.rotation, seen.sides, zero, zero + 1, zero, camera, 0 * camera
         track = Track(*as_seen, zero, camera, size[:, None] * unit, spread)
-        return *path, *fit, *self.posterior(fit, spread, noise["spurious"]), *own, *track
+        return *path, *fit, *self.posterior(fit, spread, noise.get("spurious")), *own, *track
 
     def step(self, state: State, measurement: Measurement) -> State:
         model, noise, coasted = self.model, self._noise(), self.coast(state, measurement)
@@ -125,7 +125,7 @@ class SizeBank(Estimator):
             camera_velocity=track.camera_velocity + slip / step.dt.clamp(min=CAMERA_MEMORY),
             unseen_for=torch.zeros_like(dt),
         )
-        updated = *path, *fit, *self.posterior(fit, track.spread, noise["spurious"]), *own, *track
+        updated = *path, *fit, *self.posterior(fit, track.spread, noise.get("spurious")), *own, *track
         return where_seen(measurement.seen, updated, coasted)
 
     def coast(self, state: State, measurement: Measurement) -> State:

@@ -82,12 +82,9 @@ def _flying(
 def _unaccelerated(
     rng: np.random.Generator, scene: Scene, spec: VehicleSpec, centre: np.ndarray, reach: float
 ) -> SceneObject:
-    """A hover, or a wave so slow that it is a straight line of about `reach`."""
-    rate, velocity = (
-        1e-4,
-        (rng.random() < 0.4) * reach / scene.seconds * from_angles(rng.uniform(0, 2 * np.pi))[:, 0],
-    )
-    line = Wave(velocity[None] / rate, np.full((1, 3), rate), np.full((1, 3), -rate * scene.seconds / 2))
+    """A hover, or a straight line of about `reach`."""
+    velocity = (rng.random() < 0.4) * reach / scene.seconds * from_angles(rng.uniform(0, 2 * np.pi))[:, 0]
+    line = Wave.straight(velocity, scene.seconds / 2)
     return SceneObject(spec.mesh, spec.length, flight_motion(rng, centre, line))
 
 
