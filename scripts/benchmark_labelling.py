@@ -10,6 +10,7 @@ import argparse
 import shutil
 import sys
 import tempfile
+from contextlib import closing
 from pathlib import Path
 
 import cv2
@@ -27,7 +28,7 @@ from bbtrain.runtime.geometry.cuboid import cuboid_corners
 from bbtrain.runtime.geometry.rigid import invert, pose_from, pose_to_mapping
 from bbtrain.runtime.geometry.trajectory import Trajectory
 from bbtrain.runtime.io.camera_path import LEVEL_ALONG_X
-from bbtrain.runtime.io.overlay import VideoWriter
+from bbtrain.runtime.io.overlay import Mp4Writer
 
 FPS, SIDES = 60, np.array([0.32, 0.25, 0.1])
 CAMERA = Camera(1280, 720, 900.0, 900.0, 640.0, 360.0, "radtan", (-0.2, 0.05, 0.0, 0.0))
@@ -50,7 +51,7 @@ def write_recording(folder: Path, frames: int) -> None:
     blotches = np.random.default_rng(0).integers(0, 256, (90, 160, 3), np.uint8)
     room = cv2.resize(blotches, CAMERA.size, interpolation=cv2.INTER_CUBIC)
     corners = CAMERA.project(cuboid_corners(invert(LEVEL_ALONG_X) @ flight(np.arange(frames) / FPS), SIDES))
-    with VideoWriter(folder / "video.mp4", FPS) as video:
+    with closing(Mp4Writer(folder / "video.mp4", FPS)) as video:
         for outline in tqdm(corners.round().astype(np.int32), "Filming", leave=False, disable=None):
             video.write(cv2.fillConvexPoly(room.copy(), cv2.convexHull(outline), (20, 20, 20)))
     log_times = np.arange(-1, frames / FPS + 1, 1 / 200)

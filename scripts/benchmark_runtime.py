@@ -7,6 +7,7 @@ drones. The peer has random weights: they cost the same time, but leave it no de
 import argparse
 import io
 import logging
+import os
 import subprocess
 import sys
 import tempfile
@@ -15,6 +16,7 @@ import venv
 from collections.abc import Callable, Iterator
 from contextlib import redirect_stdout
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -23,22 +25,26 @@ from measuring import milliseconds, stock_yolo
 
 from bbtrain.commands.main import run_command
 from bbtrain.datasets.dataset import Dataset, Sequence
-from bbtrain.detectors.model import load_model
+from bbtrain.evaluation.identity import FrameOverlaps, identity_figures
+from bbtrain.evaluation.matching import label_overlaps
 from bbtrain.evaluation.tracking import score_tracking
-from bbtrain.filters.registry import build_estimator
+from bbtrain.formats.h264 import H264Writer
 from bbtrain.formats.own_tables import read_tracks
-from bbtrain.inference.engine import torch_engine
+from bbtrain.formats.text_file import read_yaml
+from bbtrain.runtime.geometry.cuboid import bounding_boxes
 from bbtrain.runtime.geometry.rigid import quaternion_of
-from bbtrain.runtime.io.frames import Frame, FrameSource, Wanted
-from bbtrain.runtime.tracking.bundle import load_bundle, read_manifest
+from bbtrain.runtime.io.frames import Frame, FrameSource, Video, Wanted
+from bbtrain.runtime.io.overlay import Mp4Writer
+from bbtrain.runtime.tracking.bundle import load_bundle
+from bbtrain.runtime.tracking.drawing import OVERLAY, Overlay
 from bbtrain.runtime.tracking.engine import Engine, Graph
 from bbtrain.runtime.tracking.pipeline import track_source
 from bbtrain.runtime.tracking.tracker import Tracker, TrackerSettings
 
 FOUR_PACKAGES = ("numpy", "opencv-python-headless", "onnxruntime", "pyyaml")
-TARGET_COUNTS = (1, 5, 20)
+UNHURRIED = TrackerSettings(refine_rate=1000, max_crops=1000)
 FPS = 60
-PARTS = ("speed", "accuracy", "crossing", "memory", "fresh")
+PARTS = ("speed", "overlay", "accuracy", "crossing", "memory", "fresh")
 
 
 def bbtrain(verb: str, **keys: object) -> None:
@@ -74,7 +80,13 @@ def with_clocks(engine: Engine, clocks: dict[str, list[float]]) -> Engine:
     return replace(engine, graphs={name: clocked(name, graph) for name, graph in engine.graphs.items()})
 
 
-def speed(engine: Engine, yolo: Callable[[np.ndarray], object], sequence: Sequence, repeats: int) -> None:
+def speed(
+    engine: Engine,
+    yolo: Callable[[np.ndarray], object],
+    sequence: Sequence,
+    repeats: int,
+    settings: TrackerSettings,
+) -> None:
     """Frames are decoded beforehand, for both. The two take turns, so a busy moment costs them alike."""
     images = [sequence.read_image(frame) for frame in range(len(sequence))]
     clocks: dict[str, list[float]] = {}
@@ -83,7 +95,7 @@ def speed(engine: Engine, yolo: Callable[[np.ndarray], object], sequence: Sequen
     for _ in range(repeats):
         theirs.append([milliseconds(yolo, image) for image in images[::5]])
         time.sleep(0.5)  # The peer's threads spin for a while.
-        tracker = Tracker(with_clocks(engine, clocks), sequence.camera)
+        tracker = Tracker(with_clocks(engine, clocks), sequence.camera, settings)
         ours.append([])
         for frame in zip(images, sequence.times, sequence.world_from_camera, strict=True):
             ours[-1].append(milliseconds(tracker.update, *frame))
@@ -95,28 +107,38 @@ def speed(engine: Engine, yolo: Callable[[np.ndarray], object], sequence: Sequen
         f"  {len(sequence.labels) / len(sequence):.1f} targets labelled, {np.mean(tracks):.1f} tracked: "
         f"{1000 / np.mean(ours):.0f} fps against {1000 / np.mean(theirs):.1f}, "
         f"{ratios.mean():.2f} times ({ratios.min():.2f} to {ratios.max():.2f})\n"
-        f"    latency: median {np.median(ours):.1f} ms, 99th percentile {np.percentile(ours, 99):.1f} ms; "
-        f"the peer's {np.median(theirs):.1f} and {np.percentile(theirs, 99):.1f} ms\n"
-        f"    one estimator step: {np.mean(clocks['step']):.2f} ms, "
-        f"1/{np.mean(theirs) / np.mean(clocks['step']):.0f} of the peer's frame"
+        f"    latency: median {np.median(ours):.1f} ms, 99th percentile {np.percentile(ours, 99):.1f} ms, "
+        f"which is {np.percentile(ours, 99) / np.mean(theirs):.2f} of the peer's frame"
     )
     shares = {name: np.sum(times) / np.size(ours) for name, times in clocks.items()}
     shares["the rest"] = np.mean(ours) - sum(shares.values())
     print("    a frame's mean:", ", ".join(f"{name} {share:.2f} ms" for name, share in shares.items()))
 
 
-def accuracy(engine: Engine, model: Path, bundle: Path, sequences: list[Sequence]) -> None:
-    estimator = read_manifest(bundle)["estimator"]
-    reference = torch_engine(
-        load_model(model).detector,
-        lambda motion: build_estimator(estimator["name"], motion, **estimator["noise"][motion]),
+def overlay(engine: Engine, sequence: Sequence, video: Path, out: Path) -> None:
+    def seconds(writer: type | None) -> float:
+        tracker = Tracker(engine, sequence.camera)
+        recorders = {OVERLAY: partial(Overlay, fps=FPS, tracker=tracker, video=writer)} if writer else {}
+        return track_source(tracker, Video(video), Loop(sequence, 0).pose, out, recorders).seconds
+
+    for writer in (H264Writer, Mp4Writer):
+        ratios = [seconds(writer) / seconds(None) for _ in range(3)]
+        print(f"  {writer.__name__}: {np.mean(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})")
+
+
+def accuracy(bundle: Path, sequences: list[Sequence]) -> None:
+    hurried = TrackerSettings(max_crops=3)  # So that five drones take turns, as twenty do by default.
+    exact, quick = (
+        np.array([each.nide(scores.estimators[0]).mean() for each in scores.objects])
+        for int8, settings in ((False, UNHURRIED), (True, hurried))
+        for scores in [score_tracking(load_bundle(bundle, "cpu", int8=int8), sequences, settings, True)]
     )
-    every_frame = TrackerSettings(find_interval=0)
-    theirs = score_tracking(reference, sequences, every_frame, progress=True).nide()
-    print(f"  torch, finder on every frame: {theirs:.4f}")
-    for name, settings in {"finder on every frame": every_frame, "as it is deployed": None}.items():
-        ours = score_tracking(engine, sequences, settings, progress=True).nide()
-        print(f"  bundle, {name}: {ours:.4f}, {ours / theirs - 1:+.1%}")
+    change = (quick - exact) / exact.mean()
+    print(
+        f"  {len(exact)} drones. float32 on every frame: {exact.mean():.3f}; "
+        f"int8, taking turns: {quick.mean():.3f}, {change.mean():+.1%} "
+        f"with a standard error of {change.std() / (len(change) - 1) ** 0.5:.1%}"
+    )
 
 
 class Loop(FrameSource):
@@ -159,12 +181,44 @@ def fresh_environment(bundle: Path, sequence: Sequence, video: Path, folder: Pat
 
 
 def crossing(engine: Engine, sequences: list[Sequence]) -> None:
+    """The peer is given the tracker's own detections, and both are scored on the frames of those alone."""
     summary = score_tracking(engine, sequences, progress=True).summary()
     print(
         f"  {summary['tracks']} drones in {summary['frames']} frames: {summary['identity_switches']} "
         f"identity switches, {summary['missed_share']:.1%} of labels missed, "
         f"{summary['false_detections']} false detections"
     )
+    both = zip(*(linked_twice(engine, sequence) for sequence in sequences), strict=True)
+    for name, overlaps in zip(("bbtrain", "ByteTrack"), both, strict=True):
+        print(
+            f"  {name}:", ", ".join(f"{key} {value:.3f}" for key, value in identity_figures(overlaps).items())
+        )
+
+
+def linked_twice(engine: Engine, sequence: Sequence) -> tuple[list[FrameOverlaps], list[FrameOverlaps]]:
+    """By the tracker, and by Ultralytics' ByteTrack with its default thresholds and as long a memory."""
+    from ultralytics.engine.results import Boxes
+    from ultralytics.trackers.byte_tracker import BYTETracker
+    from ultralytics.utils import ROOT
+
+    tracker, defaults = Tracker(engine, sequence.camera), read_yaml(ROOT / "cfg/trackers/bytetrack.yaml")
+    frames = round(tracker.settings.coast / np.diff(sequence.times).mean())
+    peer, ours, theirs = BYTETracker(argparse.Namespace(**defaults | {"track_buffer": frames})), [], []
+    for frame, moment in enumerate(sequence.times):
+        image, labels = sequence.read_image(frame), sequence.labels_in(frame)
+        tracker.update(image, moment, sequence.world_from_camera[frame])
+        seen = [track for track in tracker.tracks if track.detection]
+        corners = np.reshape([track.corners for track in seen], (-1, 8, 2))
+        overlaps, scores = (
+            label_overlaps(labels.corners, corners, image.shape),
+            [t.detection.score for t in seen],
+        )
+        rows = [row for row, track in enumerate(seen) if track.confirmed]
+        ours.append(FrameOverlaps(labels.track, np.array([seen[row].id for row in rows]), overlaps[:, rows]))
+        boxes = np.c_[bounding_boxes(corners), scores, np.zeros(len(seen))]
+        linked = peer.update(Boxes(boxes, image.shape[:2])).reshape(-1, 8).astype(int)
+        theirs.append(FrameOverlaps(labels.track, linked[:, 4], overlaps[:, linked[:, 7]]))
+    return ours, theirs
 
 
 def run_parts(options: argparse.Namespace, scratch: Path) -> None:
@@ -178,16 +232,23 @@ def run_parts(options: argparse.Namespace, scratch: Path) -> None:
         return simulated(options, name, name, test=options.recordings, seconds=options.seconds)
 
     bundle = scratch / "bundle"
-    bbtrain("export", model=options.model, out=bundle)
+    bbtrain("export", model=options.model, data=options.data, min_score=options.min_score, out=bundle)
     engine = load_bundle(bundle, device="cpu")
     if "speed" in options.parts:
-        films, yolo = [film(targets) for targets in TARGET_COUNTS], stock_yolo(scratch, onnx=True)
+        films, yolo = [film(targets) for targets in options.targets], stock_yolo(scratch, onnx=True)
         print(f"From a 1280x720 frame to metric state, {FPS} frames a second of video, against YOLO11n-pose")
         for sequence in films:
-            speed(engine, yolo, sequence, options.repeats)
+            speed(engine, yolo, sequence, options.repeats, TrackerSettings())
+        print("With every track refined in every frame")
+        for sequence in films:
+            speed(engine, yolo, sequence, options.repeats, UNHURRIED)
+    if "overlay" in options.parts:
+        print("The time of a whole run, from the video file on, over that without an overlay")
+        overlay(engine, film(1), next((options.work / "targets_1").glob("*/video.mp4")), scratch / "drawn")
     if "accuracy" in options.parts:
-        print("NIDE, the mean from half and from twice the true length")
-        accuracy(engine, options.model, bundle, scene("drones"))
+        print("NIDE of five drones at a time, the mean from half and from twice the true length")
+        crowds = {"targets": 5, "test": options.recordings, "seconds": options.seconds, "fps": FPS}
+        accuracy(bundle, simulated(options, "crowds", "drones", **crowds))
     if "crossing" in options.parts:
         print("Three drones crossing, with occlusions")
         crossing(engine, scene("crossing"))
@@ -205,6 +266,8 @@ def main() -> None:
     parser.add_argument(
         "--parts", nargs="+", choices=PARTS, default=PARTS[:-1], help="fresh needs pip online"
     )
+    parser.add_argument("--data", help="as for bbtrain export, like the next")
+    parser.add_argument("--min-score", type=float)
     parser.add_argument("--work", type=Path, help="keep the simulated recordings here, and use those it has")
     parser.add_argument("--backgrounds", type=Path, help="photographs, as for bbtrain simulate")
     parser.add_argument("--flights", type=Path, help="real flights, as for bbtrain simulate")
@@ -213,10 +276,12 @@ def main() -> None:
         "--seconds", type=float, default=15, help="of the recordings scored; a third is timed"
     )
     parser.add_argument("--recordings", type=int, default=4, help="for NIDE, and again for crossings")
+    parser.add_argument("--targets", type=int, nargs="+", default=[1, 5, 20], help="drones in a timed film")
     parser.add_argument("--repeats", type=int, default=3, help="of each timing")
     parser.add_argument("--frames", type=int, default=50_000, help="for the memory figure")
     options = parser.parse_args()
     logging.disable(logging.WARNING)
+    os.environ.update(YOLO_OFFLINE="true", YOLO_AUTOINSTALL="false")
     with tempfile.TemporaryDirectory() as name:
         options.work = options.work or Path(name)
         run_parts(options, Path(name))

@@ -11,6 +11,7 @@ from bbtrain.commands.config import verb_settings
 from bbtrain.commands.finetune import clip_data, finetune
 from bbtrain.commands.fit_keys import check_fit
 from bbtrain.commands.train import train
+from bbtrain.datasets.dataset import open_datasets
 from bbtrain.detectors.model import load_model
 from bbtrain.reports.ablation import ablation_table, write_ablation_page
 from bbtrain.reports.sweep_folder import METRICS_FILE
@@ -19,7 +20,7 @@ from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.output import claimed_folder
 from bbtrain.settings.training import Ablate, Finetune, FitOnClips
 from bbtrain.training.ablation import AblationScorer
-from bbtrain.training.datamodules import FinetuneDataModule, open_datasets
+from bbtrain.training.datamodules import FinetuneDataModule
 from bbtrain.training.hardware import trainer_arguments
 from bbtrain.training.run import write_json
 

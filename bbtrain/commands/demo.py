@@ -19,6 +19,7 @@ from bbtrain.reports.demo import DemoFlight, DemoStep, Tuning, demo_page
 from bbtrain.reports.sweep_folder import METRICS_FILE
 from bbtrain.runtime.io.output import claimed_folder
 from bbtrain.runtime.tracking.bundle import load_bundle
+from bbtrain.runtime.tracking.drawing import OVERLAY
 from bbtrain.settings.verbs import Demo
 from bbtrain.training.checkpoints import RESUME_FILE
 
@@ -30,6 +31,7 @@ LOOK_SIZES = "[32,150]"
 QUICK_TRAINING = {
     "image_size": 384,
     "refiner.crop_size": 48,
+    "refiner.blocks_per_stage": 1,
     "batch.crops": 32,
     "batch.windows": 3,
     "batch.window_size": 128,
@@ -97,7 +99,7 @@ def run(config: Demo) -> None:
         tuning = Tuning(json.loads((finetuned / METRICS_FILE).read_text()), untuned.nide())
         lengths = {sequence.name: _length(sequence) for sequence in unseen}
         flights = [_flight(drone, lengths[drone.sequence]) for drone in scores.objects]
-        page = demo_page(flights, list(STARTS), tracked / "overlay.webm", chain.steps, config.seed, tuning)
+        page = demo_page(flights, list(STARTS), tracked / OVERLAY, chain.steps, config.seed, tuning)
         report = page.write(out / "report.html")
     for estimator in scores.estimators:
         error = np.mean([flight.nide[estimator] for flight in flights])

@@ -20,12 +20,13 @@ from lightning.pytorch import seed_everything
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from bbtrain.commands.overrides import escaped
+from bbtrain.datasets.dataset import open_datasets
 from bbtrain.detectors.model import load_model
 from bbtrain.runtime.errors import InputError
 from bbtrain.settings.training import Fit
 from bbtrain.training.callbacks import NEVER, BestModel
 from bbtrain.training.checkpoints import CheckpointFiles
-from bbtrain.training.datamodules import BaseDataModule, open_datasets
+from bbtrain.training.datamodules import BaseDataModule
 from bbtrain.training.hardware import trainer_arguments
 from bbtrain.training.modules import BaseModule
 from bbtrain.training.run import fit

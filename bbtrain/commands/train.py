@@ -6,13 +6,14 @@ from typing import Any
 
 from bbtrain.commands.closing import announce
 from bbtrain.commands.fit_keys import Run, beside, check_fit, factory
+from bbtrain.datasets.dataset import open_datasets
 from bbtrain.detectors.backbone import pretrained_config
 from bbtrain.detectors.model import MODEL_FILE, load_model
 from bbtrain.reports.training import PAGE_FILE
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.io.output import is_lead_process
 from bbtrain.settings.training import Train
-from bbtrain.training.datamodules import MOST_VAL_FRAMES, DetectorDataModule, open_datasets
+from bbtrain.training.datamodules import MOST_VAL_FRAMES, DetectorDataModule
 from bbtrain.training.modules import DetectorModule
 
 VAL_FRAMES_A_MINUTE, FEWEST_VAL_FRAMES = 4, 10

@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass, replace
 
-import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import MIRROR
-from bbtrain.runtime.geometry.views import sample
+from bbtrain.runtime.geometry.warp import warp, warp_grid
 
 FLIP_X = np.diag([-1.0, 1, 1])
 # The warp is exact on a grid this fine and bilinear within it, which errs by hundredths of a pixel.
@@ -59,13 +58,11 @@ class VirtualCamera:
 
     def image(self, image: np.ndarray) -> np.ndarray:
         width, height = self.camera.size
-        across, down = ((np.arange(-1, side // GRID + 2) + 0.5) * GRID - 0.5 for side in (width, height))
-        grid = np.stack(np.meshgrid(across, down), -1)
+        grid = warp_grid(width, height, GRID)
         rays = self.camera.unproject(grid) @ self.real_from_new.T
         reached = np.abs(self.camera.project(rays @ self.real_from_new) - grid).max(-1) < 0.1
         coarse = np.where((reached & self.real.in_field(rays))[..., None], self.real.project(rays), np.nan)
-        source = cv2.resize(coarse.astype(np.float32), None, fx=GRID, fy=GRID, interpolation=cv2.INTER_LINEAR)
-        return sample(image, source[GRID : GRID + height, GRID : GRID + width])
+        return warp(image, coarse[None], GRID)[0, :height, :width]
 
     def pixels(self, real_pixels: np.ndarray) -> np.ndarray:
         """NaN where the new camera cannot see them."""

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path, PurePosixPath
@@ -277,3 +278,10 @@ def _splits(listed: Any, index: Path) -> dict[str, list[str]]:
     if leaked := set(splits.get("test", ())) & {*splits.get("train", ()), *splits.get("val", ())}:
         raise InputError(f"{index}: {min(leaked)} is both tested on and trained on: keep it in one split")
     return splits
+
+
+Paths = str | Path | Iterable[str | Path]
+
+
+def open_datasets(data: Paths) -> list[Dataset]:
+    return [Dataset.open(path) for path in ([data] if isinstance(data, str | Path) else data)]

@@ -7,7 +7,7 @@ from typing import Any
 import timm
 import torch
 from huggingface_hub import get_hf_file_metadata, hf_hub_download, hf_hub_url, try_to_load_from_cache
-from jaxtyping import Float, UInt8
+from jaxtyping import UInt8
 from torch import Tensor, nn
 
 from bbtrain.runtime.errors import InputError
@@ -16,6 +16,7 @@ logger = logging.getLogger(__name__)
 
 WEIGHTS_FILE = "model.safetensors"
 TIMEOUT_SECONDS = 10
+RUN = 16  # Pixels. Every width is a multiple of it.
 
 
 class Backbone(nn.Module):
@@ -23,6 +24,7 @@ class Backbone(nn.Module):
 
     mean: Tensor
     deviation: Tensor
+    to_rgb: Tensor
 
     def __init__(self, name: str, pretrained: bool, blocks_per_stage: int | None = None) -> None:
         super().__init__()
@@ -44,14 +46,16 @@ class Backbone(nn.Module):
                 stage.requires_grad_(False)  # Edge filters need no more training, and their gradient is slow.
         self.register_buffer("mean", 255 * torch.tensor(statistics.mean).view(3, 1, 1))
         self.register_buffer("deviation", 255 * torch.tensor(statistics.std).view(3, 1, 1))
+        self.register_buffer("to_rgb", torch.block_diag(*[torch.eye(3).flip(0)] * RUN), persistent=False)
 
     def forward(self, images: UInt8[Tensor, "batch height width 3"]) -> list[Tensor]:
-        return self.stages((as_rgb_planes(images) - self.mean) / self.deviation)
-
-
-def as_rgb_planes(images: UInt8[Tensor, "batch height width 3"]) -> Float[Tensor, "batch 3 height width"]:
-    """OpenCV's BGR images in the layout of torch's networks; in memory they stay channels-last."""
-    return images[..., [2, 1, 0]].contiguous().permute(0, 3, 1, 2).float()
+        # BGR to normalised RGB as one product, over runs of pixels: ONNX Runtime is slow along an axis of 3.
+        scale, shift = (
+            each.flatten().repeat(RUN) for each in (1 / self.deviation, -self.mean / self.deviation)
+        )
+        with torch.autocast(images.device.type, enabled=False):
+            pixels = torch.addmm(shift, images.reshape(-1, 3 * RUN).to(shift.dtype), self.to_rgb * scale)
+        return self.stages(pixels.reshape(images.shape).permute(0, 3, 1, 2))
 
 
 def conv_block(inputs: int, outputs: int, kernel: int = 3, stride: int = 1) -> nn.Sequential:

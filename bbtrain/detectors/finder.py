@@ -55,7 +55,10 @@ class CellHead(nn.Module):
         return nn.functional.silu(self.hidden(torch.cat([features, level], -1)))
 
     def forward(self, features: Float[Tensor, "*batch channels"], places: Float[Tensor, "*batch 3"]) -> Shape:
-        raw = self.output(self.summary(features, places)).to(places.dtype)
+        return self.shape(self.summary(features, places), places)
+
+    def shape(self, summary: Tensor, places: Tensor) -> Shape:
+        raw = self.output(summary).to(places.dtype)
         stride, pairs = places[..., None, 2:], (*raw.shape[:-1], 8, 2)
         corners = places[..., None, :2] + 2 * stride * raw[..., :16].reshape(pairs)
         sigma = stride * (0.01 + raw[..., 16:32].reshape(pairs).clamp(max=5).exp())
@@ -87,13 +90,14 @@ class Finder(nn.Module, ABC):
     def summarised(self, images: Tensor) -> tuple[Tensor, ...]:
         """The outputs, and then the head's last features, pooled as the votes are."""
         votes = self.votes(images)
-        shape = self.head(votes.features, votes.places)
+        summary = self.head.summary(votes.features, votes.places)
+        shape = self.head.shape(summary, votes.places)
         same_object, agreeing = agreement(votes, shape)
         rank = torch.arange(MAX_VOTES, device=images.device)
         suppressed = (same_object & (rank < rank[:, None])).float().amax(-1)
         score, kept = (votes.score * (1 - suppressed)).topk(MAX_OBJECTS)
         weights = _rows(agreeing.float(), kept) * (votes.score[:, None] + 1e-9)
-        pooled, summary = pool(shape, self.head.summary(votes.features, votes.places).float(), weights)
+        pooled, summary = pool(shape, summary.float(), weights)
         return score, votes.class_index.gather(1, kept), pooled.corners, pooled.sigma, pooled.sides, summary
 
     def votes(self, images: UInt8[Tensor, "batch height width 3"]) -> Votes:

@@ -99,20 +99,25 @@ class Refiner(nn.Module):
         self, crops: UInt8[Tensor, "n size size 3"], class_index: Int[Tensor, " n"]
     ) -> Float[Tensor, "n cells width"]:
         """All that comes before the head, which fine-tuning can compute once and keep."""
-        cells = self.neck(self.backbone(crops)[-1]).flatten(2).transpose(1, 2)
-        return cells + self.class_bias[class_index] + self.place_bias
+        return self._cells(self.backbone(crops)[-1], class_index)
 
     def forward(
         self, crops: UInt8[Tensor, "n size size 3"], class_index: Int[Tensor, " n"]
     ) -> tuple[Tensor, ...]:
-        """Score, corners and sigma in the crop's pixels, and sides."""
+        """Score, corners and sigma in the crop's pixels, sides, and appearance."""
         return self.summarised(crops, class_index)[:-1]
 
     def summarised(self, crops: Tensor, class_index: Tensor) -> tuple[Tensor, ...]:
         """The outputs, and then the head's last features."""
-        hypotheses = self.head(self.features(crops, class_index))
-        shape = hypotheses.chosen()
-        return hypotheses.presence.sigmoid(), shape.corners, shape.sigma, shape.sides, hypotheses.summary
+        fine, coarse = self.backbone(crops)
+        hypotheses = self.head(self._cells(coarse, class_index))
+        shape, score, rim = hypotheses.chosen(), hypotheses.presence.sigmoid(), self.crop_size // 32
+        # Early features tell one object from another. The later ones have learned to tell only its pose.
+        appearance = fine[..., rim:-rim, rim:-rim].mean((2, 3))
+        return score, shape.corners, shape.sigma, shape.sides, appearance, hypotheses.summary
+
+    def _cells(self, coarse: Tensor, class_index: Tensor) -> Tensor:
+        return self.neck(coarse).flatten(2).transpose(1, 2) + self.class_bias[class_index] + self.place_bias
 
     def loss(self, crops: Crops) -> dict[str, Tensor]:
         hypotheses = self.head(self.features(crops.images, crops.class_index))

@@ -12,12 +12,11 @@ from types import SimpleNamespace
 from typing import Any
 
 import torch
-from jaxtyping import UInt8
+from jaxtyping import Float, UInt8
 from torch import Tensor, nn
 from torchvision.ops import box_convert
 
 from bbtrain.datasets.batches import Windows
-from bbtrain.detectors.backbone import as_rgb_planes
 from bbtrain.detectors.finder import (
     CellHead,
     Cells,
@@ -172,3 +171,8 @@ def _load_weights(network: nn.Module, path: Path) -> None:
         raise InputError(f"{path} holds another network; set detector.architecture= to match it")
     network.load_state_dict(fitting, strict=False)
     logger.info(f"Took {len(fitting)} of {len(own)} tensors from {path}")
+
+
+def as_rgb_planes(images: UInt8[Tensor, "batch height width 3"]) -> Float[Tensor, "batch 3 height width"]:
+    """OpenCV's BGR images in the layout of torch's networks; in memory they stay channels-last."""
+    return images[..., [2, 1, 0]].contiguous().permute(0, 3, 1, 2).float()

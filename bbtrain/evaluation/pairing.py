@@ -51,9 +51,8 @@ def camera_positions(tracks: Tracks, given: np.ndarray) -> np.ndarray:
 def pair_tracks(tracks: Tracks, cameras: np.ndarray, truths: Mapping[str, Truth]) -> dict[str, Paired]:
     """Each track goes to its nearest body. Where a body has two at once, the nearer one counts."""
     angles = {name: _angles(tracks, cameras, truth.path) for name, truth in truths.items()}
-    by_track = np.argsort(tracks.track, kind="stable")
     nearest = []
-    for rows in np.split(by_track, np.flatnonzero(np.diff(tracks.track[by_track])) + 1):
+    for rows in tracks.rows_by_track():
         logged = {name: rows[np.isfinite(each[rows])] for name, each in angles.items()}
         options = [
             (float(np.median(angles[name][own])), name, own) for name, own in logged.items() if len(own)

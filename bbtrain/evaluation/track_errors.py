@@ -22,6 +22,12 @@ class States(NamedTuple):
     length: np.ndarray
 
     @classmethod
+    def of(cls, depth: np.ndarray) -> "States":
+        """With nothing known but the depth."""
+        unknown = np.full((len(depth), 3), np.nan)
+        return cls(depth, unknown, unknown, unknown[:, 0])
+
+    @classmethod
     def along(cls, truth: Trajectory, times: np.ndarray, depth: np.ndarray, length: ArrayLike) -> "States":
         before, now, after = (
             truth.at(times + step)[:, :3, 3] for step in (-_VELOCITY_STEP, 0, _VELOCITY_STEP)
@@ -35,9 +41,10 @@ class Comparison(NamedTuple):
     estimate: States
     depth_sigma: np.ndarray
 
-    def nide(self, after: float = 0.0) -> float:
-        """NaN if no frame with a true depth is so late."""
-        late = (self.times >= self.times[0] + after) & np.isfinite(self.truth.depth)
+    def nide(self, after: float = 0.0, before: float = np.inf) -> float:
+        """Between these ages of the track. NaN if no such frame has a true depth."""
+        late = (self.times >= self.times[0] + after) & (self.times < self.times[0] + before)
+        late &= np.isfinite(self.truth.depth)
         return float(nide(self.estimate.depth[late], self.truth.depth[late])) if late.any() else np.nan
 
     def errors(self) -> States:

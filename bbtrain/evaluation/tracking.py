@@ -7,6 +7,7 @@ Only the baseline, `fixed_size`, is replayed over the same detections.
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from tqdm import tqdm
 
 from bbtrain.datasets.dataset import Sequence
 from bbtrain.evaluation.detection import mean_or_none
+from bbtrain.evaluation.identity import FrameOverlaps, identity_figures
 from bbtrain.evaluation.matching import box_fits, can_be_found, is_ignored, label_overlaps
 from bbtrain.evaluation.track_errors import SETTLING_SECONDS as SETTLING_SECONDS
 from bbtrain.evaluation.track_errors import Comparison, States, track_figures
@@ -40,9 +42,7 @@ _RESULTS = 9  # Depth, its sigma, position, velocity and length.
 class Step(NamedTuple):
     """One frame of a tracklet: what the estimator was given, and what it answered."""
 
-    frame: int
     time: float
-    corners: np.ndarray
     observation: Observation
     seen: bool
     results: np.ndarray  # In the order of _RESULTS.
@@ -91,18 +91,28 @@ class TrackedObject:
     def identities(self) -> list[int]:
         return [match[0] for match in self.matches if match is not None]
 
-    def take(self, estimator: str, results: Mapping[int, np.ndarray], starts: int = len(STARTS)) -> None:
-        """Pick this object's results from the tracklets', which may hold only the first few of _RESULTS."""
-        own = self.results[estimator] = np.full((_RESULTS, starts, len(self.matches)), np.nan)
+    @cached_property
+    def _truth(self) -> States:
+        times = np.array(self.times)
+        path = Trajectory.from_positions(times, np.array(self.true_position))
+        return States.along(path, times, np.array(self.true_depth), self.true_length)
+
+    def take(
+        self,
+        estimator: str,
+        results: Mapping[int, np.ndarray],
+    ) -> None:
+        """Pick this object's results, for one start, from the tracklets'."""
+        own = self.results[estimator] = np.full((_RESULTS, 1, len(self.matches)), np.nan)
         for frame, match in enumerate(self.matches):
             if match is not None:
-                own[: len(results[match[0]]), :, frame] = results[match[0]][..., match[1]]
+                own[..., frame] = results[match[0]][..., match[1]]
 
     def comparison(self, estimator: str, start: int) -> Comparison:
         times, found = np.array(self.times), self.results[estimator][:, start]
-        path = Trajectory.from_positions(times, np.array(self.true_position))
-        truth = States.along(path, times, np.array(self.true_depth), self.true_length)
-        return Comparison(times, truth, States(found[0], found[2:5].T, found[5:8].T, found[8]), found[1])
+        return Comparison(
+            times, self._truth, States(found[0], found[2:5].T, found[5:8].T, found[8]), found[1]
+        )
 
     def nide(self, estimator: str, after: float = 0.0) -> np.ndarray:
         """For each start. A missed frame counts as an error of 1. NaN if no frame is so late."""
@@ -116,6 +126,7 @@ class TrackingScores:
     objects: list[TrackedObject] = field(default_factory=list)
     frames: int = 0
     false_frames: int = 0  # Detections of confirmed tracks that match no label.
+    overlaps: list[list[FrameOverlaps]] = field(default_factory=list)  # By sequence.
 
     def nide(self) -> float:
         """The estimator's NIDE, averaged over the objects and both starts."""
@@ -131,6 +142,7 @@ class TrackingScores:
             "identity_switches": int(
                 sum(np.count_nonzero(np.diff(each.identities)) for each in self.objects)
             ),
+            **identity_figures(self.overlaps),
             "false_detections": self.false_frames,
             "estimators": {
                 name: {start: self._figures(name, row) for row, start in enumerate(STARTS)}
@@ -176,14 +188,14 @@ def run_tracker(
     Each object's depths have one row, for that start. `settings.size` is not used.
     """
     settings, estimator = settings or TrackerSettings(), str(engine.estimator)
-    work = [(each, range(len(each))) for each in sequences if can_be_tracked(each, engine)]
-    scores = TrackingScores(list(dict.fromkeys([estimator, BASELINE])), frames=sum(len(i) for _, i in work))
+    work = [each for each in sequences if can_be_tracked(each, engine)]
+    scores = TrackingScores(list(dict.fromkeys([estimator, BASELINE])), frames=sum(map(len, work)))
     title, hidden = f"Tracking from {start} the length", None if progress else True
     with tqdm(desc=title, total=scores.frames, unit="frame", leave=False, disable=hidden) as bar:
-        for sequence, indices in work:
+        for sequence in work:
             matcher = _Matcher(engine, sequence)
             tracker = _LabelledTracker(engine, sequence, settings, STARTS[start])
-            for (frame, shape), tracks in backfill_confirmed(tracker.run(indices)):
+            for (frame, shape), tracks in backfill_confirmed(tracker.run()):
                 matcher.add_frame(frame, shape, [track for track in tracks if track.confirmed])
                 bar.update()
             tracklets = {key: each for key, each in matcher.tracklets.items() if each.true_length}
@@ -191,8 +203,9 @@ def run_tracker(
             if estimator != BASELINE:
                 depths[BASELINE] = _replay_baseline(tracklets, STARTS[start], settings.size_spread)
             for labelled, name in product(matcher.objects.values(), depths):
-                labelled.take(name, depths[name], starts=1)
+                labelled.take(name, depths[name])
             scores.objects += matcher.objects.values()
+            scores.overlaps.append(matcher.overlaps)
             scores.false_frames += matcher.false_frames
     return scores
 
@@ -232,8 +245,8 @@ class _LabelledTracker(Tracker):
         super().__init__(engine, sequence.camera, replace(settings, size=size))
         self._sequence, self._factor = sequence, factor
 
-    def run(self, frames: range) -> Iterator[tuple[tuple[int, tuple[int, ...]], list[Track]]]:
-        for frame in frames:
+    def run(self) -> Iterator[tuple[tuple[int, tuple[int, ...]], list[Track]]]:
+        for frame in range(len(self._sequence)):
             image = self._sequence.read_image(frame)
             self._frame, self._frame_shape = frame, image.shape
             self.update(image, float(self._sequence.times[frame]), self._sequence.world_from_camera[frame])
@@ -256,6 +269,7 @@ class _Matcher:
         self.objects: dict[int, TrackedObject] = {}
         self.tracklets: dict[int, TrackHistory] = {}
         self.false_frames = 0
+        self.overlaps: list[FrameOverlaps] = []
         self._engine, self._sequence = engine, sequence
         self._motions = {kind.name: kind.motion for kind in engine.classes}
         self._last_match: dict[int, int] = {}
@@ -268,7 +282,7 @@ class _Matcher:
         for track in tracks:
             detection = track.detection if posed else None
             observation = detection.observation if detection else Observation.unseen(self._pose)
-            step = Step(frame, time, track.corners, observation, bool(detection), _results(track))
+            step = Step(time, observation, bool(detection), _results(track))
             new = TrackHistory(track.class_name, self._motions[track.class_name])
             self.tracklets.setdefault(track.id, new).steps.append(step)
         if posed:
@@ -284,11 +298,15 @@ class _Matcher:
         pairs = assign(np.where(overlaps >= MATCH_IOU, cost, np.inf))
         not_false = is_ignored(corners, self._sequence.ignore_in(frame), frame_shape)
         not_false |= (box_fits(self._sequence.boxes_in(frame).box, corners) > 0).any(axis=0)
+        rows, paired = _scorable(labels, self._engine), {column: row for row, column in pairs.items()}
+        counted = [rows[paired[k]] if k in paired else not ok for k, ok in enumerate(not_false)]
+        identities = np.array([track.id for track in tracks], int)[counted]
+        self.overlaps.append(FrameOverlaps(labels.track[rows], identities, overlaps[rows][:, counted]))
         not_false[list(pairs.values())] = True
         self.false_frames += sum(
             t.detection is not None and not ok for t, ok in zip(tracks, not_false, strict=True)
         )
-        for row in np.flatnonzero(_scorable(labels, self._engine)).tolist():
+        for row in np.flatnonzero(rows).tolist():
             number = int(labels.track[row])
             each = self.objects.setdefault(
                 number, TrackedObject(self._sequence.name, number, str(labels.classes[row]))

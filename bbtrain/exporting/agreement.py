@@ -1,19 +1,19 @@
 """Inputs on which to trace the graphs, and the comparison of two engines over a whole sequence."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from bbtrain.inference.engine import recording
 from bbtrain.runtime.geometry import views
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import cuboid_corners
 from bbtrain.runtime.geometry.rigid import invert, pose_from
 from bbtrain.runtime.io.cuboid_table import TRUST
 from bbtrain.runtime.io.overlay import colour_of, draw_cuboid
-from bbtrain.runtime.tracking.engine import Engine, Graph, Observation
+from bbtrain.runtime.tracking.engine import Engine, Observation
 
 # Pixels or scores for the networks, which run in single precision; shares of the value for the rest.
 NETWORK_TOLERANCE = 0.02
@@ -26,22 +26,14 @@ _COMPARED_CANDIDATES = 8
 
 def example_inputs(engine: Engine) -> dict[str, tuple[np.ndarray, ...]]:
     """Arguments for each graph, of other sizes than those that `disagreements` uses."""
-    examples = {}
-
-    def recording(name: str, graph: Graph) -> Graph:
-        def run(*arrays: np.ndarray) -> list[np.ndarray]:
-            examples[name] = arrays
-            return list(graph(*arrays))
-
-        return run
-
-    spy = replace(engine, graphs={name: recording(name, graph) for name, graph in engine.graphs.items()})
+    calls: dict[str, list[tuple[np.ndarray, ...]]] = {}
+    spy = recording(engine, calls)
     spy.graphs["finder"](_picture(96, 160, seed=0)[None])
     if spy.crop_size is not None:
         spy.graphs["refiner"](*_crops(spy, count=2))
     for motion in _motions(spy):
         _filter_flight(spy, motion, frames=3, count=2)
-    return examples
+    return {name: own[-1] for name, own in calls.items()}
 
 
 def disagreements(reference: Engine, other: Engine) -> dict[str, float]:
@@ -78,7 +70,8 @@ def _relative_gap(ours: np.ndarray, theirs: np.ndarray) -> float:
 
 def _finder_inputs(engine: Engine) -> Iterator[np.ndarray]:
     for seed, (height, width) in enumerate([(720, 1280), (640, 480), (50, 70)]):
-        yield views.finder_input(_picture(height, width, seed), engine.image_size)[0][None]
+        scale = views.finder_scale(width, height, engine.image_size)
+        yield views.finder_input(_picture(height, width, seed), scale)[0][None]
 
 
 def _finder_gap(reference: Engine, other: Engine, image: np.ndarray) -> float:
@@ -119,8 +112,6 @@ def _filter_flight(engine: Engine, motion: str, frames: int, count: int) -> list
     rng = np.random.default_rng(0)
     steps = rng.uniform(0.03, 0.1, frames)
     sides, sigma = np.tile([1.0, 0.8, 0.3], (count, 1)), np.full((count, 8, 2), 0.5)
-    # Every other object's corners fit far better than their sigma says, as a network's do.
-    noise = sigma * np.resize([1.0, 0.2], count)[:, None, None]
     estimates = []
     state: tuple[np.ndarray, ...] = ()
     for frame, time in enumerate(steps.cumsum()):
@@ -130,7 +121,7 @@ def _filter_flight(engine: Engine, motion: str, frames: int, count: int) -> list
         world_from_object = pose_from(outward + np.array([5, 0, 0.5]), tilt.as_quat())
         world_from_camera = pose_from(np.array([0, 0.5 * np.sin(2 * time), 0]), _LOOKING_ALONG_X)
         corners = _CAMERA.project(cuboid_corners(invert(world_from_camera) @ world_from_object, 0.5 * sides))
-        lifted = engine.lift(*_CAMERA.sightings(rng.normal(corners, noise), sigma), sides)
+        lifted = engine.lift(*_CAMERA.sightings(rng.normal(corners, sigma), sigma), sides)
         lifted = engine.trusted(lifted, world_from_camera, rng.normal(0, 0.02, (count, len(TRUST))))
         observation = Observation(*lifted, sides, np.tile(world_from_camera, (count, 1, 1)))
         if frame == 0:

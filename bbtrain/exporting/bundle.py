@@ -1,12 +1,15 @@
 """Write a bundle: the graphs, their manifest, and a copy of the runtime that drives them."""
 
 import shutil
+from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from bbtrain.datasets.dataset import Dataset
 from bbtrain.detectors.model import Model
 from bbtrain.exporting.agreement import FRAMES, disagreements, example_inputs, tolerance
+from bbtrain.exporting.quantising import add_int8
 from bbtrain.exporting.tracing import write_onnx
 from bbtrain.filters.interface import Estimator
 from bbtrain.formats.staging import staged_folder
@@ -36,8 +39,8 @@ _RUNTIME = Path(__file__).parents[1] / "runtime"
 _TEMPLATES = Path(__file__).with_name("templates")
 
 
-def export_bundle(model: Model, estimator: EstimatorFactory, out: Path) -> dict[str, float]:
-    """Write the bundle, unless it disagrees with torch. Returns the largest differences that were found."""
+def export_bundle(model: Model, estimator: EstimatorFactory, out: Path, data: Sequence[Dataset] = ()) -> None:
+    """Write the bundle, unless it disagrees with torch. With `data`, its networks get twins in int8."""
     detector = model.detector.cpu()
     reference, estimators = torch_engine(detector, estimator), estimators_for(detector, estimator)
     with staged_folder(out) as folder:
@@ -47,9 +50,10 @@ def export_bundle(model: Model, estimator: EstimatorFactory, out: Path) -> dict[
         manifest = _manifest(reference, estimators, model.run)
         write_yaml(folder / MANIFEST, manifest)
         gaps = _compare(reference, folder, out)
+        if data:
+            manifest["detector"]["int8"] = add_int8(load_bundle(folder, device="cpu"), data, folder)
         write_yaml(folder / MANIFEST, manifest | {"difference_from_torch": {"frames": FRAMES, **gaps}})
         _copy_runtime(folder)
-    return gaps
 
 
 def _compare(reference: Engine, folder: Path, out: Path) -> dict[str, float]:
@@ -91,5 +95,5 @@ def _manifest(engine: Engine, estimators: list[Estimator], run: dict[str, Any]) 
 
 def _copy_runtime(folder: Path) -> None:
     shutil.copytree(_RUNTIME, folder / PACKAGE, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("README.md", "track.py", f"{PACKAGE}/__init__.py"):
+    for name in ("README.md", "track.py", "ros_node.py", "ros_parameters.yaml", f"{PACKAGE}/__init__.py"):
         shutil.copyfile(_TEMPLATES / f"{Path(name).name}.txt", folder / name)

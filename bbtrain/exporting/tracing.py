@@ -13,7 +13,7 @@ from bbtrain.inference.engine import as_graph
 from bbtrain.runtime.tracking.engine import Estimate, Lifted, Observation
 
 OPSET = 18
-_CUBOID = ("corners", "sigma", "sides", "trust")
+_CUBOID = ("corners", "sigma", "sides")
 
 
 def write_onnx(name: str, module: nn.Module, example: Sequence[np.ndarray], path: Path) -> None:
@@ -43,9 +43,9 @@ def write_onnx(name: str, module: nn.Module, example: Sequence[np.ndarray], path
 def _signature(name: str, output_count: int) -> tuple[list[str], list[str]]:
     """The names of a graph's inputs and outputs. ONNX wants no name twice."""
     if name == "finder":
-        return ["image"], ["score", "class_index", *_CUBOID][:output_count]
+        return ["image"], ["score", "class_index", *_CUBOID, "trust"][:output_count]
     if name == "refiner":
-        return ["crops", "class_index"], ["score", *_CUBOID][:output_count]
+        return ["crops", "class_index"], ["score", *_CUBOID, "appearance", "trust"][:output_count]
     if name == "trust":
         return [*Lifted._fields, "up", "trust"], [f"trusted_{field}" for field in Lifted._fields[:-1]]
     if name == "lift":

@@ -5,7 +5,6 @@ import shutil
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
-from bbtrain.runtime.io.camera_info import as_published, camera_from_info
+from bbtrain.runtime.ros.reading import camera_of
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -109,8 +108,8 @@ def _as_input_error(path: Path) -> Iterator[None]:
 
 
 @cache
-def _standard_types() -> Any:
-    """For older ROS 2 bags, which do not carry their messages' definitions."""
+def standard_types() -> Any:
+    """ROS 2 Humble's, also for older bags, which do not carry their messages' definitions."""
     from rosbags.typesys import Stores, get_typestore
 
     return get_typestore(Stores.ROS2_HUMBLE)
@@ -143,15 +142,9 @@ def open_bag(path: Path) -> Iterator[Bag]:
                 if file.is_file() and file.suffix != (suffix := _true_suffix(file) or file.suffix):
                     # rosbags goes by the suffix.
                     file = _stand_in(file, Path(stack.enter_context(TemporaryDirectory()), f"bag{suffix}"))
-                reader = AnyReader([file], default_typestore=_standard_types())
+                reader = AnyReader([file], default_typestore=standard_types())
                 readers.append(stack.enter_context(reader))
         yield Bag(path, readers)
-
-
-def stamp_of(message: Any) -> float:
-    """The header's stamp, or zero if there is none."""
-    stamp = getattr(getattr(message, "header", None), "stamp", None)
-    return stamp.sec + stamp.nanosec / 1e9 if stamp else 0.0
 
 
 def cameras_in(bag: Bag, rectified: bool = False) -> dict[str, Camera]:
@@ -159,15 +152,10 @@ def cameras_in(bag: Bag, rectified: bool = False) -> dict[str, Camera]:
     cameras = {}
     for topic in bag.topics("CameraInfo"):
         for _, _, info in bag.messages([topic]):
-            fields = {
-                key: value.tolist() if hasattr(value, "tolist") else value
-                for key, value in asdict(info).items()
-            }
             try:
-                camera = camera_from_info(fields, topic)
-                cameras[topic] = as_published(camera, fields, f"{bag.path}, {topic}", rectified)
+                cameras[topic] = camera_of(info, f"{bag.path}, {topic}", rectified)
             except InputError as problem:
-                log.warning("%s: %s", bag.path, problem)
+                log.warning("%s", problem)
             break
     return cameras
 

@@ -1,6 +1,8 @@
 """The engine's graphs as torch modules. Evaluation runs these very modules, and export traces them."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -87,6 +89,16 @@ def torch_engine(detector: Detector, estimator: EstimatorFactory | None = None) 
         estimator=estimators[0].name if estimators else None,
         graphs={name: as_graph(module) for name, module in modules.items()},
     )
+
+
+def recording(engine: Engine, calls: dict[str, list[tuple[np.ndarray, ...]]]) -> Engine:
+    """The engine, with the arguments of each graph's calls noted under its name."""
+
+    def noted(name: str, *arrays: np.ndarray) -> Sequence[np.ndarray]:
+        calls.setdefault(name, []).append(arrays)
+        return engine.graphs[name](*arrays)
+
+    return replace(engine, graphs={name: partial(noted, name) for name in engine.graphs})
 
 
 def as_graph(module: nn.Module) -> Graph:

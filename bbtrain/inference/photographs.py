@@ -7,6 +7,7 @@ from bbtrain.runtime.geometry.cuboid import apparent_size, equal_orders
 from bbtrain.runtime.io.cuboid_table import Cuboids
 from bbtrain.runtime.tracking.detections import (
     Detections,
+    aimed,
     as_cuboids,
     find,
     lift,
@@ -27,7 +28,6 @@ TTA_CROPS = np.array(
 )
 # Results further apart than this share of the object's size are different poses, and are not averaged.
 SAME_POSE = 0.12
-PREFILTER_SHARE = 0.25  # Of min_score. What the first pass scores lower is dropped.
 
 
 def detect(
@@ -37,25 +37,23 @@ def detect(
     min_score = engine.lowest_score(min_score)
     found = find(engine, image, min_score)
     if engine.crop_size is not None:
-        first = refine(engine, image, camera, found.corners, found.class_index)
-        kept = found.score * first.score >= PREFILTER_SHARE * min_score
-        aimed = found._replace(corners=first.corners).rows(kept)
-        found = _refine_with_tta(engine, image, camera, aimed, TTA_CROPS if tta else TTA_CROPS[:1])
+        found = aimed(engine, image, camera, found, min_score)
+        found = _refine_with_tta(engine, image, camera, found, TTA_CROPS if tta else TTA_CROPS[:1])
     found = suppress_duplicates(found.rows(found.score >= min_score))
     return as_cuboids(engine, *lift(engine, camera, found))
 
 
 def _refine_with_tta(
-    engine: Engine, image: np.ndarray, camera: Camera, aimed: Detections, offsets: np.ndarray
+    engine: Engine, image: np.ndarray, camera: Camera, first: Detections, offsets: np.ndarray
 ) -> Detections:
-    if not aimed.total:
-        return aimed
-    rows = np.arange(aimed.total).repeat(len(offsets))
-    aims = aimed.rows(rows)
-    views = refine(engine, image, camera, aims.corners, aims.class_index, np.tile(offsets, (aimed.total, 1)))
-    symmetries = [engine.classes[index].symmetry for index in aimed.class_index]
+    if not first.total:
+        return first
+    rows = np.arange(first.total).repeat(len(offsets))
+    aims = first.rows(rows)
+    views = refine(engine, image, camera, aims.corners, aims.class_index, np.tile(offsets, (first.total, 1)))
+    symmetries = [engine.classes[index].symmetry for index in first.class_index]
     found = Detections.joined([consensus(views.rows(rows == row), n) for row, n in enumerate(symmetries)])
-    return found._replace(score=aimed.score * found.score)
+    return found._replace(score=first.score * found.score)
 
 
 def consensus(views: Detections, symmetry: int) -> Detections:
@@ -73,4 +71,5 @@ def consensus(views: Detections, symmetry: int) -> Detections:
     corners = np.average(views.corners[rows, orders[turns]], axis=0, weights=confidence)
     sides = np.exp(np.log(views.sides[rows, side_orders[turns]]).mean(0))
     columns = views.score.mean(), views.class_index[0], corners, confidence.mean(0) ** -0.5, sides / sides[0]
-    return Detections(*(np.asarray(column)[None] for column in (*columns, views.trust[agreeing].mean(0))))
+    means = (column[agreeing].mean(0) for column in (views.trust, views.appearance))
+    return Detections(*(np.asarray(column)[None] for column in (*columns, *means)))

@@ -92,7 +92,9 @@ def estimate_tracks(
         if smooth:
             last = Estimate(*(field[ends] for field in found))
             measurements.sides[starts] = torch.from_numpy(last.sides / last.sides[:, :1])
-            found = _filtered(estimators, motions, measurements, rows, last.sides[:, 0], 0 * spread)
+            again = _filtered(estimators, motions, measurements, rows, last.sides[:, 0], spread)
+            size = np.where(last.observable, again.sides[ends, 0], last.sides[:, 0])
+            found = _filtered(estimators, motions, measurements, rows, size, 0 * spread)
             sigma = widened(found.depth_sigma, found.depth, last.size_spread.repeat(counts))
             found = found._replace(depth_sigma=sigma, observable=last.observable.repeat(counts))
     fields = {name: getattr(found, name) for name in ESTIMATED}

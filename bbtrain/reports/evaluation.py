@@ -68,6 +68,7 @@ def add_detection(
 def add_tracking(page: Page, summary: Mapping[str, Any], curves: Sequence[DepthCurve]) -> None:
     page.heading("Depth over whole tracks").text(
         f"Tracks: {summary['tracks']}. Frames missed: {percent(summary['missed_share'])}. "
+        f"HOTA: {percent(summary['hota'])}. IDF1: {percent(summary['idf1'])}. "
         f"Identity switches: {summary['identity_switches']}. False detections: {summary['false_detections']}."
     )
     rows = {

@@ -15,9 +15,7 @@ def tracks_page(tracks: Tracks, estimator: str, smooth: bool = False) -> Page:
     page = Page(f"Tracks by {estimator}" + ", with hindsight" * smooth)
     if not len(tracks):
         return page.warning("There were no detections.")
-    by_track = np.argsort(tracks.track, kind="stable")
-    rows = np.split(by_track, np.flatnonzero(np.diff(tracks.track[by_track])) + 1)
-    rows.sort(key=len, reverse=True)
+    rows = sorted(tracks.rows_by_track(), key=len, reverse=True)
     if guessed := sum(not tracks.observable[own[-1]] for own in rows):
         page.warning(
             f"Motion has not fixed the size of {guessed} of the {len(rows)} tracks. "

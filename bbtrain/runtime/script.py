@@ -7,6 +7,7 @@ import logging
 import os
 import sys
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +21,9 @@ from .io.cuboid_table import POSITION, QUATERNION
 from .io.table import Table
 from .io.tum import tum_trajectory
 from .io.yaml_file import numbers_in, read_utf8_yaml
-from .tracking.bundle import load_bundle
-from .tracking.pipeline import open_source, track_source
+from .tracking.bundle import PROVIDERS, load_bundle
+from .tracking.drawing import OVERLAY, Overlay
+from .tracking.pipeline import Recorders, frame_rate, open_source, track_source
 from .tracking.tracker import Tracker, TrackerSettings
 
 REQUIRED = ("source", "out")
@@ -42,11 +44,18 @@ KEYS = {
     "size_spread": f"the standard deviation of its logarithm ({TrackerSettings.size_spread})",
     "min_score": "the score that a detection needs to start a track",
     "image_size": "the longest side of a frame for the finder; raise it for small objects in large frames",
-    "find_interval": f"seconds between searches for new objects ({TrackerSettings.find_interval})",
+    "find_interval": f"seconds in which the finder sees the whole frame ({TrackerSettings.find_interval})",
     "coast": f"seconds for which a track outlives its last detection ({TrackerSettings.coast})",
-    "overlay": "true to write overlay.webm",
+    "remember": f"seconds for which an object that has left can be recognised ({TrackerSettings.remember})",
+    "refine_rate": f"crops a second of a confirmed track, at most ({TrackerSettings.refine_rate})",
+    "max_crops": f"with more tracks than this, they take turns in the refiner ({TrackerSettings.max_crops})",
+    "overlay": "true to write overlay.mp4",
+    "bag": "for bbtrain track alone, like topic= and world_frame=: a bundle has no reader of bags",
+    "topic": "",
+    "world_frame": "",
     "smooth": "true to give every row of tracks.csv the size that its whole track showed",
-    "device": "auto (a GPU if there is one) or cpu",
+    "device": f"auto (a GPU if there is one), {', '.join(PROVIDERS)}",
+    "int8": "false to run the networks in float32 on a CPU too",
     "model": "another bundle than this one",
 }
 _SWITCHES = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
@@ -58,7 +67,7 @@ def main(words: list[str], bundle: Path) -> int:
     """Track as the command line asks, and return the exit code."""
     if not words or {"-h", "--help"} & set(words):
         print(f"Usage: python {bundle / 'track.py'} source=flight.mp4 camera=camera.yaml out=tracked\n")
-        print("\n".join(f"  {key + '=':16}{meaning}" for key, meaning in KEYS.items()))
+        print("\n".join(f"  {key + '=':16}{meaning}" for key, meaning in KEYS.items() if meaning))
         return 0 if words else 2
     logging.basicConfig(format="warning: %(message)s", level=logging.WARNING)
     try:
@@ -79,18 +88,28 @@ def _track(keys: dict[str, str], bundle: Path) -> int:
 
     given: dict[str, Any] = {key.name: keys[key.name] for key in fields(TrackerSettings) if key.name in keys}
     settings = TrackerSettings(**{k: _size(v) if k == "size" else number(k) for k, v in given.items()})  # type: ignore[arg-type]
-    overlay, smooth, rectified = (
-        _switch(key, keys.get(key, "false")) for key in ("overlay", "smooth", "rectified")
+    overlay, smooth, rectified, bag = (
+        _switch(key, keys.get(key, "false")) for key in ("overlay", "smooth", "rectified", "bag")
     )
+    if bag or "topic" in keys or "world_frame" in keys:
+        raise InputError(
+            "A bundle reads and writes no bags. Use bbtrain track, or play the bag to ros_node.py."
+        )
     camera = chosen_camera(keys.get("camera"), number("fov"), lambda file: read_camera_info(file, rectified))
     trajectory = _read_poses(Path(keys["poses"])) if "poses" in keys else None
     mount = mount_from(read_utf8_yaml(file), file) if (file := path("mount")) else None
     poses = camera_path(trajectory, keys.get("up", "z"), number("clock_offset"), mount)
-    engine = load_bundle(path("model") or bundle, keys.get("device", "auto"))
+    engine = load_bundle(
+        path("model") or bundle, keys.get("device", "auto"), int8=_switch("int8", keys.get("int8", "true"))
+    )
+    print(f"The networks run on {engine.provider}.", flush=True)
     tracker = Tracker(engine.at_image_size(number("image_size")), camera, settings)
     timestamps = Table(file) if (file := path("timestamps")) else None
     frames = open_source(keys["source"], camera, timestamps, number("fps"))
-    outcome = track_source(tracker, frames, poses, Path(keys["out"]), overlay, smooth)
+    recorders: Recorders = (
+        {OVERLAY: partial(Overlay, fps=frame_rate(frames), tracker=tracker)} if overlay else {}
+    )
+    outcome = track_source(tracker, frames, poses, Path(keys["out"]), recorders, smooth)
     print(outcome, *(f"Wrote {file}" for file in outcome.wrote), sep="\n")
     return 130 if outcome.interrupted else 0
 

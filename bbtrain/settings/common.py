@@ -7,6 +7,7 @@ from bbtrain.settings import groups
 from bbtrain.settings.keys import REQUIRED, group, key, path
 
 MAX_SEED = 2**32 - 1
+Device = Literal["auto", "cpu", "cuda", "tensorrt", "migraphx", "rocm", "directml"]
 
 
 @dataclass(kw_only=True)
@@ -51,7 +52,8 @@ class FrameTimes:
 class Prediction:
     min_score: float | None = key(None, "the score that a detection needs; by default the model's", ge=0)
     image_size: int | None = key(None, "the finder's longest side; raise it for small objects", ge=0)
-    device: Literal["auto", "cpu"] = key("auto", "auto takes a GPU if there is one")
+    device: Device = key("auto", "auto takes a GPU if there is one; those after cuda need a bundle")
+    int8: bool = key(True, "false to run a bundle's networks in float32 on a CPU too")
 
 
 @dataclass(kw_only=True)

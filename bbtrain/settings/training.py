@@ -14,8 +14,8 @@ _LOSSES = {"keypoint": groups.KeypointLoss, "depth": groups.DepthLoss}
 class Augment:
     roll: float = key(0.3, "the camera turns about its axis by up to this many radians", ge=0)
     zoom: float = key(1.5, "and zooms in or out by up to this factor", ge=1)
-    mirror: bool | None = key(None, "null mirrors only if every class has objects of several sizes")
-    strength: float | None = key(None, "scales the next five; null is 2 for few labels, 0.3 for many", ge=0)
+    mirror: bool | None = key(None, "null: train does, if every class has objects of several sizes")
+    strength: float | None = key(None, "scales the next five; null is 0.3, or up to 2 to train on few", ge=0)
     stretch: float = key(0.04, "how much the refiner's crops are stretched and sheared", ge=0)
     lighting: float = key(0.7, "the chance of other lighting and noise", ge=0)
     blur: float = key(0.12, "the chance of motion blur or defocus", ge=0)
@@ -33,6 +33,7 @@ class Wandb:
 @dataclass
 class Refiner:
     backbone: str = key("resnet18.a1_in1k", "a timm model")
+    blocks_per_stage: int | None = key(None, "of a ResNet; 1 halves its cost, and null keeps them all", ge=1)
     crop_size: int = key(64, "pixels, a multiple of 16", ge=16, multiple_of=16)
 
 

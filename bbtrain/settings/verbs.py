@@ -144,7 +144,9 @@ class Eval(Prediction, SizeSpread, EstimatorChoice, Output):
     data: str | list[str] = path(REQUIRED, "a dataset, or a list of them")
     split: str = key("test", "which of its splits")
     every: int = key(1, "score detection on every nth frame; tracking takes them all", ge=1)
-    find_interval: float = key(0.5, "seconds between searches for new objects; 0 searches every frame", ge=0)
+    find_interval: float = key(
+        0.5, "seconds in which the finder sees the whole frame; 0 is every frame", ge=0
+    )
     refiner: bool = key(True, "false to score the finder alone")
     objective: str | None = key(None, "the number in metrics.json that a sweeper such as Optuna lowers")
 
@@ -186,21 +188,33 @@ class Export(EstimatorChoice, Output):
 
     model: str = path(REQUIRED, "a run folder or a checkpoint")
     min_score: float | None = key(None, "the score that starts a track; else validation's choice", ge=0, le=1)
+    int8: bool = key(True, "add networks in 8-bit integers, which CPUs run several times as fast")
+    data: str | list[str] | None = path(None, "datasets to calibrate those on; else the run's own")
 
 
 @dataclass(kw_only=True)
 class Track(Prediction, CameraPose, FrameTimes, Smooth, SizeSpread, Lens, Output):
-    """Track objects in metres with a bundle, in a video or from a live camera.
+    """Track objects in metres with a bundle, in a video, in a bag or from a live camera.
 
     bbtrain track model=runs/bundle source=flight.mp4 camera=camera.yaml poses=camera.tum out=runs/tracked
     """
 
     model: str = path(REQUIRED, "a bundle")
-    source: str = path(REQUIRED, "a video, a folder of images, a camera's number or a stream's address")
+    source: str = path(
+        REQUIRED, "a video, a folder of images, a ROS bag, a camera's number or a stream's address"
+    )
+    topic: str | None = key(None, "a bag's image topic; its calibration and poses are then the defaults")
+    world_frame: str | None = key(None, "the tf frame of the tracks; by default map, world or odom")
     size: Sizes = key(None, "the guessed length in metres, or as '{car:4.2,van:5}'; else that of training")
-    find_interval: float = key(0.5, "seconds between searches for new objects; 0 searches every frame", ge=0)
+    find_interval: float = key(
+        0.5, "seconds in which the finder sees the whole frame; 0 is every frame", ge=0
+    )
     coast: float = key(2.0, "seconds for which a track outlives its last detection", ge=0)
-    overlay: bool = key(False, "also write overlay.webm")
+    remember: float = key(30.0, "seconds for which an object that has left can be recognised", ge=0)
+    refine_rate: float = key(30.0, "crops a second of a confirmed track; it coasts on other frames", ge=5)
+    max_crops: int = key(8, "with more tracks than this, they take turns in the refiner", ge=1)
+    overlay: bool = key(False, "also write overlay.mp4")
+    bag: bool = key(False, "also write tracks_bag, in MCAP: odometry and markers for RViz and Foxglove")
 
 
 @dataclass(kw_only=True)

@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 from bbtrain.datasets.augment import Augmentation
 from bbtrain.datasets.batches import Batches, BatchShape
-from bbtrain.datasets.dataset import Dataset
+from bbtrain.datasets.dataset import Paths, open_datasets
 from bbtrain.datasets.tracklets import (
     Tracklet,
     finetuning_spans,
@@ -38,7 +38,6 @@ from bbtrain.training.held_out import HeldOutTracks
 
 logger = logging.getLogger(__name__)
 
-Paths = str | Path | Iterable[str | Path]
 WINDOWS, CROPS = 4, 44  # Per step on a CPU.
 SEARCH_EVERY = 3
 MOST_VAL_FRAMES = 40
@@ -240,10 +239,6 @@ def _augmentation(augment: Mapping[str, Any] | None, mirror: bool, strength: flo
         background_files(Path(chosen["backgrounds"]))  # Refused now, and not in the middle of the run.
     chosen["mirror"], given = mirror if chosen["mirror"] is None else chosen["mirror"], chosen.pop("strength")
     return Augmentation(**chosen).scaled(strength if given is None else given)
-
-
-def open_datasets(data: Paths) -> list[Dataset]:
-    return [Dataset.open(path) for path in ([data] if isinstance(data, str | Path) else data)]
 
 
 def one_opencv_thread(worker: int = 0) -> None:

@@ -18,7 +18,7 @@ from bbtrain.runtime.geometry.cuboid import apparent_size
 from bbtrain.runtime.geometry.views import Views, aim, cut, looking_along
 from bbtrain.runtime.tracking.detections import find
 from bbtrain.runtime.tracking.engine import Engine
-from bbtrain.runtime.tracking.tracker import MIN_REFINER_SCORE
+from bbtrain.runtime.tracking.looking import MIN_REFINER_SCORE
 from bbtrain.training.clips import Clips
 from bbtrain.training.heads import Heads
 

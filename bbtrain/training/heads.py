@@ -99,14 +99,11 @@ class FinderHeads(Heads):
         return torch.cat([features, places, weight[..., None]], -1)
 
     def predict(self, features: Tensor) -> Prediction:
-        votes, weights, head = (
-            (features[..., :-4], features[..., -4:-1]),
-            features[:, None, :, -1],
-            self.network.head,
-        )
+        head, places, weights = self.network.head, features[..., -4:-1], features[:, None, :, -1]
         # Half precision would round the corners to half a pixel.
         with torch.autocast(features.device.type, enabled=False):
-            pooled, summary = pool(head(*votes), head.summary(*votes), weights)
+            summary = head.summary(features[..., :-4], places)
+            pooled, summary = pool(head.shape(summary, places), summary, weights)
         shape = Shape(*(part[:, 0] for part in pooled))
 
         def loss(*labels: Tensor) -> Tensor:

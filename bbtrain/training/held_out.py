@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from bbtrain.evaluation.tracking import SETTLING_SECONDS, STARTS
+from bbtrain.evaluation.track_errors import Comparison, States, track_figures
+from bbtrain.evaluation.tracking import STARTS
 from bbtrain.filters.interface import Measurement
 from bbtrain.inference.engine import EstimatorFactory
 from bbtrain.inference.replay import run_filter
@@ -19,12 +20,16 @@ CURVE_POINTS = 30
 
 
 class Scored(NamedTuple):
-    """One track. The last two have a column for each of `STARTS`."""
-
-    seconds: np.ndarray
     seen: np.ndarray
-    error: np.ndarray  # As a share of the true depth.
-    sigmas_off: np.ndarray
+    starts: list[Comparison]  # Of depths alone, for each of `STARTS`.
+
+    @classmethod
+    def of(
+        cls, seconds: np.ndarray, seen: np.ndarray, true: np.ndarray, depth: np.ndarray, sigma: np.ndarray
+    ) -> "Scored":
+        """The last two are [starts, frames]."""
+        pairs = zip(depth, sigma, strict=True)
+        return cls(seen, [Comparison(seconds, States.of(true), States.of(own), band) for own, band in pairs])
 
 
 class HeldOutTracks:
@@ -49,38 +54,23 @@ class HeldOutTracks:
                 estimate = run_filter(
                     estimator(motion), measurements, guess, torch.full_like(guess, size_spread)
                 )
-                depth, sigma = (
-                    each.unflatten(1, (len(part), -1)) for each in (estimate.depth, estimate.depth_sigma)
-                )
-                off = (depth - clips.depth[..., None]).abs()
-                both = torch.stack([off / clips.depth[..., None], off / sigma]).cpu().numpy()
-                for column, track in enumerate(part):
-                    error, sigmas_off = both[:, : len(track.dt), column]
-                    seconds = (track.dt.cumsum(0) - track.dt[0]).numpy()
-                    scored.append(
-                        Scored(seconds, track.seen.numpy(), np.nan_to_num(error, nan=1, posinf=1), sigmas_off)
-                    )
+                both = torch.stack([estimate.depth, estimate.depth_sigma]).unflatten(2, (len(part), -1))
+                for track, own in zip(part, both.permute(2, 0, 3, 1).cpu().numpy(), strict=True):
+                    known = (track.dt.cumsum(0) - track.dt[0]), track.seen, track.depth
+                    scored.append(Scored.of(*(each.numpy() for each in known), *own[..., : len(track.dt)]))
         return scored
 
 
 def track_errors(scored: list[Scored]) -> list[float]:
-    return [float(track.error.mean()) for track in scored]
+    return [float(np.mean([start.nide() for start in track.starts])) for track in scored]
 
 
 def figures_of(scored: list[Scored], given: list[float]) -> dict[str, Any]:
     """`given` holds the `track_errors` of the model as given, and `accepted` whether this one beats it."""
-    errors, sigmas_off = (
-        np.array(track_errors(scored)),
-        np.concatenate([track.sigmas_off for track in scored]),
-    )
-    late = [track.error[track.seconds >= SETTLING_SECONDS] for track in scored]
-    late_errors = [float(each.mean()) for each in late if each.size]
-    gain, standard_error = _mean_and_error(np.array(given) - errors)
+    figures = track_figures([start for track in scored for start in track.starts])
+    gain, standard_error = _mean_and_error(np.subtract(given, track_errors(scored)))
     return {
-        "nide": float(errors.mean()),
-        **({"nide_after_5_s": float(np.mean(late_errors))} if late_errors else {}),
-        "within_one_sigma": float((sigmas_off < 1).mean()),
-        "within_two_sigma": float((sigmas_off < 2).mean()),
+        **{name: value for name, value in figures.items() if value is not None},
         "missed_share": float(1 - np.concatenate([track.seen for track in scored]).mean()),
         "tracks": len(scored),
         "gain": gain,
@@ -92,11 +82,13 @@ def figures_of(scored: list[Scored], given: list[float]) -> dict[str, Any]:
 
 def _curve(scored: list[Scored]) -> list[list[float]]:
     """Rows of a track's age in seconds, the mean error at that age, and its standard error."""
-    edges = np.linspace(0, np.quantile([track.seconds[-1] for track in scored], 0.75), CURVE_POINTS + 1)
+    edges = np.linspace(
+        0, np.quantile([track.starts[0].times[-1] for track in scored], 0.75), CURVE_POINTS + 1
+    )
     rows = []
     for start, end in pairwise(edges):
-        errors = [track.error[(track.seconds >= start) & (track.seconds < end)] for track in scored]
-        if means := [each.mean() for each in errors if each.size]:
+        errors = [np.mean([each.nide(start, end) for each in track.starts]) for track in scored]
+        if means := [each for each in errors if np.isfinite(each)]:
             rows.append(
                 [round(float(value), 4) for value in ((start + end) / 2, *_mean_and_error(np.array(means)))]
             )

@@ -20,6 +20,7 @@ from bbtrain.inference.engine import EstimatorFactory, estimators_for
 from bbtrain.reports.training import flat_numbers
 from bbtrain.runtime.errors import InputError
 from bbtrain.settings.training import Finetune, Train
+from bbtrain.training.clipping import clip_to_median
 from bbtrain.training.clips import ClipBatch, Clips, predict_clips
 from bbtrain.training.hard_negatives import with_hard_negatives
 from bbtrain.training.heads import heads_of
@@ -184,10 +185,7 @@ class FinetuneModule(BaseModule):
         self.given, self._norms = checkpoint["given"], checkpoint["gradient_norms"]
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        """A clip on the edge of one of the filter's gates can have a huge gradient."""
-        super().on_before_optimizer_step(optimizer)
-        limit = 1.5 * float(np.median(self._norms)) if self._norms else np.inf
-        self._norms = [*self._norms[-20:], float(nn.utils.clip_grad_norm_(self.parameters(), limit))]
+        clip_to_median(self.parameters(), self._norms)
 
     def loss_terms(self, batch: ClipBatch) -> dict[str, Tensor]:
         terms: dict[str, Tensor] = {}

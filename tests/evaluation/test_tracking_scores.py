@@ -6,6 +6,7 @@ import pytest
 
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.evaluation.detection import score_detections
+from bbtrain.evaluation.identity import FrameOverlaps, identity_figures
 from bbtrain.evaluation.tracking import score_tracking
 from bbtrain.filters.registry import build_estimator
 from bbtrain.formats.own_tables import Boxes, write_cuboids
@@ -82,6 +83,7 @@ def test_missed_frames_count_as_errors_of_one_and_a_new_track_as_a_switch(tmp_pa
     summary = score_tracking(engine("fixed_size"), [sequence], TrackerSettings(coast=0.07)).summary()
 
     assert (summary["missed_share"], summary["identity_switches"]) == (3 / 16, 1)
+    assert summary["idf1"] == pytest.approx(2 * 7 / (16 + 13))
     half = summary["estimators"]["fixed_size"]["half"]
     assert half["nide"] == pytest.approx((3 + 13 * 0.5) / 16, abs=0.02) and half["nide_after_5_s"] is None
 
@@ -106,3 +108,17 @@ def test_labels_with_a_position_and_a_loose_box_score_as_their_cuboids_do(tmp_pa
     )
     figures = score_detections(engine("fixed_size"), [(placed, 0)]).summary()
     assert (figures["objects"], figures["recall"]) == (1, 1) and figures["normalised_depth_error"] < 0.02
+
+
+def test_hota_and_idf1_are_those_of_their_definitions():
+    """Two objects for ten frames, whose tracks swap after six, and a false track on half of the frames."""
+    frames = [
+        FrameOverlaps(
+            np.array([3, 9]), np.array([*([5, 7] if k < 6 else [7, 5]), 8])[: 2 + k % 2], np.eye(2, 2 + k % 2)
+        )
+        for k in range(10)
+    ]
+    figures, association = identity_figures([frames]), 0.6 * 6 / 14 + 0.4 * 4 / 16
+    assert figures["idf1"] == pytest.approx(2 * 12 / (20 + 25))
+    assert figures["association_accuracy"] == pytest.approx(association)
+    assert figures["hota"] == pytest.approx((association * 20 / 25) ** 0.5)

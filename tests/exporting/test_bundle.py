@@ -81,7 +81,7 @@ def test_the_script_needs_four_packages_and_tracks_as_the_command_does(bundle, f
     done = subprocess.run(
         script(bundle, **keys, out=tmp_path / "a", overlay=True), capture_output=True, text=True
     )
-    assert (done.returncode, done.stderr) == (0, "")
+    assert (done.returncode, done.stderr) == (0, "") and "run on CPUExecutionProvider" in done.stdout
     assert cli("track", model=bundle, **keys, out=tmp_path / "b").code == 0
 
     tracks, detections = read_tracks(tmp_path / "a/tracks.csv"), read_cuboids(tmp_path / "a/detections.csv")
@@ -90,7 +90,7 @@ def test_the_script_needs_four_packages_and_tracks_as_the_command_does(bundle, f
     assert set(tracks.track) == set(detections.track) == {0}
     assert np.linalg.norm(tracks.position[0] - ACTOR.path(0)) > 2
     assert np.linalg.norm(tracks.position[-1] - ACTOR.path(tracks.t[-1])) < 0.4 and tracks.observable[-1]
-    video = cv2.VideoCapture(str(tmp_path / "a/overlay.webm"))
+    video = cv2.VideoCapture(str(tmp_path / "a/overlay.mp4"))
     assert np.abs(video.read()[1].astype(int) - photograph(0)).max() > 60
     assert sum(1 for _ in iter(video.grab, False)) == FRAMES - 1
 

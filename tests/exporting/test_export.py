@@ -62,19 +62,6 @@ def test_a_bundle_of_two_motions_and_no_refiner_tracks_and_a_changed_one_is_refu
     counts = [len(tracker.update(photograph(time), time, camera_at(time))) for time in (0, 0.05, 0.1, 0.15)]
     assert counts == [0, 0, 1, 1]
 
-    asked, session = [], onnxruntime.InferenceSession
-    monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: ["CUDAExecutionProvider"])
-    monkeypatch.setattr(
-        onnxruntime,
-        "InferenceSession",
-        lambda *args, providers: asked.append(providers[0]) or session(*args, providers=[]),
-    )
-    monkeypatch.setattr(
-        onnxruntime.capi._pybind_state, "get_available_providers", lambda: ["CPUExecutionProvider"]
-    )
-    load_bundle(tmp_path)
-    assert asked == ["CUDAExecutionProvider"] + ["CPUExecutionProvider"] * 7
-
     (tmp_path / "lift.onnx").write_bytes((tmp_path / "lift.onnx").read_bytes()[:999])
     with pytest.raises(InputError, match=r"lift\.onnx does not load"):
         load_bundle(tmp_path)
@@ -82,6 +69,52 @@ def test_a_bundle_of_two_motions_and_no_refiner_tracks_and_a_changed_one_is_refu
     manifest.write_text(manifest.read_text().replace("version: 2", "version: 3", 1))
     with pytest.raises(InputError, match="newer"):
         load_bundle(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def plain_bundle(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("plain") / "bundle"
+    export_bundle(Model(dot_detector(classes=CLASSES[:1])), FIXED_SIZE, folder)
+    return folder
+
+
+def with_gpu_build(monkeypatch, loads):
+    """ONNX Runtime as if it had CUDA and TensorRT. Returns the first provider that each session asked for."""
+    asked, built = [], ["TensorrtExecutionProvider", "CUDAExecutionProvider", "CPUExecutionProvider"]
+
+    class Session(onnxruntime.InferenceSession):
+        def __init__(self, *arguments, providers):
+            super().__init__(*arguments, providers=built[-1:])
+            asked.append(providers[0])
+            self.get_providers = lambda: providers if loads else built[-1:]
+
+    monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: built)
+    monkeypatch.setattr(onnxruntime, "InferenceSession", Session)
+    monkeypatch.setattr(onnxruntime, "preload_dlls", lambda: asked.append("libraries"))
+    return asked
+
+
+@pytest.mark.parametrize(("device", "name"), [("auto", "CUDA"), ("cuda", "CUDA"), ("tensorrt", "Tensorrt")])
+def test_the_networks_take_the_gpu_and_the_filters_stay_on_the_cpu(plain_bundle, monkeypatch, device, name):
+    asked, provider = with_gpu_build(monkeypatch, loads=True), f"{name}ExecutionProvider"
+    assert load_bundle(plain_bundle, device).provider == provider
+    assert asked == ["libraries", *[provider] * 3, *["CPUExecutionProvider"] * 4]
+
+
+def test_a_gpu_that_was_asked_for_and_does_not_load_is_an_error(plain_bundle, monkeypatch, caplog):
+    with pytest.raises(InputError, match="needs DmlExecutionProvider"):
+        load_bundle(plain_bundle, "directml")
+    with_gpu_build(monkeypatch, loads=False)
+    with pytest.raises(InputError, match="CUDAExecutionProvider did not load"):
+        load_bundle(plain_bundle, "cuda")
+    assert load_bundle(plain_bundle).provider == "CPUExecutionProvider" and "did not load" in caplog.text
+
+
+def test_crops_that_threads_share_out_come_back_in_order(plain_bundle):
+    crops = np.random.default_rng(0).integers(256, size=(5, 64, 64, 3), dtype=np.uint8), np.zeros(5, np.int64)
+    one, three = (load_bundle(plain_bundle, threads=count).graphs["refiner"](*crops) for count in (1, 3))
+    for ours, theirs in zip(one, three, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-5)
 
 
 class BranchingFilter(FixedSize):

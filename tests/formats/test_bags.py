@@ -1,67 +1,18 @@
-from contextlib import contextmanager
-from functools import cache
-
 import cv2
 import numpy as np
 import pytest
-from rosbags import rosbag1, rosbag2
-from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from bbtrain.formats.bag_frames import open_bag_frames
 from bbtrain.formats.calibrations import read_camera
 from bbtrain.formats.pose_logs.reader import read_pose_log, read_trajectory
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
+from support.bags import RECORDED, new_bag
 
 KINDS = ["ros1", "sqlite3", "mcap"]
-OWN_TYPES = {
-    "tf2_msgs/msg/TFMessage": "geometry_msgs/TransformStamped[] transforms",
-    "lab_msgs/msg/Body": "string name\ngeometry_msgs/Pose pose",
-    "lab_msgs/msg/Bodies": "std_msgs/Header header\nlab_msgs/Body[] bodies",
-}
-RECORDED = 50.0
 XYZ, XYZW = {"x": 1.0, "y": 2.0, "z": 3.0}, {"x": 0.0, "y": 0.6, "z": 0.0, "w": 0.8}
 POSE, TRANSFORM = {"position": XYZ, "orientation": XYZW}, {"translation": XYZ, "rotation": XYZW}
 HEADER = {"stamp": {"sec": 7, "nanosec": 250_000_000}}
-
-
-def build(store, name, given):
-    """A message with these fields, and zeros elsewhere. Case is ignored, as ROS 1 and 2 differ in it."""
-    fields = {}
-    for field, (_, detail) in store.fielddefs[name][1]:
-        value = given.get(field.lower())
-        if isinstance(detail, str):
-            value = build(store, detail, value or {})
-        elif isinstance(detail[0], str):
-            value = value or {"string": "", "bool": False}.get(detail[0], 0)
-        elif isinstance(item := detail[0][1], str):
-            value = [build(store, item, entry) for entry in value or []]
-        else:
-            value = np.array([0] * detail[1] if value is None else value, dtype=item[0])
-        fields[field] = value
-    return store.types[name](**fields)
-
-
-@contextmanager
-def new_bag(path, kind, compression=None):
-    store = get_typestore(Stores.ROS1_NOETIC if kind == "ros1" else Stores.ROS2_HUMBLE)
-    for name, definition in OWN_TYPES.items():
-        store.register(get_types_from_msg(definition, name))
-    if kind == "ros1":
-        writer, serialize = rosbag1.Writer(path), store.serialize_ros1
-    else:
-        plugin = rosbag2.StoragePlugin[kind.upper()]
-        writer, serialize = rosbag2.Writer(path, version=9, storage_plugin=plugin), store.serialize_cdr
-        if compression:
-            writer.set_compression(rosbag2.CompressionMode[compression], rosbag2.CompressionFormat.ZSTD)
-
-    connect = cache(lambda topic, name: writer.add_connection(topic, name, typestore=store))
-
-    def write(topic, name, recorded=RECORDED, **fields):
-        writer.write(connect(topic, name), int(recorded * 1e9), serialize(build(store, name, fields), name))
-
-    with writer:
-        yield write
 
 
 @pytest.mark.parametrize("kind", KINDS)

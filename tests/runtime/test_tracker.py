@@ -16,15 +16,20 @@ from support.true_world import SIDES, Actor, TrueWorld, circling
 FPS = 20
 
 
+@pytest.fixture
+def one_tile(monkeypatch):
+    monkeypatch.setattr("bbtrain.runtime.tracking.search.TILE", 4096)
+
+
 def hovering(time):
     return [5, 0, -1]
 
 
-def run(world, tracker, seconds, spoil=lambda index, *frame: frame):
+def run(world, tracker, seconds, spoil=lambda index, *frame: frame, fps=FPS):
     """The confirmed tracks of each frame. `spoil` may change a frame's image, time and pose."""
     history = []
-    for index in range(round(seconds * FPS)):
-        world.time = index / FPS
+    for index in range(round(seconds * fps)):
+        world.time = index / fps
         history.append(tracker.update(*spoil(index, world.image, world.time, world.camera_at(world.time))))
     return history
 
@@ -55,7 +60,7 @@ def test_a_manoeuvre_corrects_a_wrong_guess_at_the_size(monkeypatch, refiner):
     assert np.linalg.norm(last.position - circling(world.time)) < 0.5 and last.observable
 
 
-def test_the_finder_runs_now_and_then_and_at_once_on_a_loss(monkeypatch):
+def test_the_finder_runs_now_and_then_and_at_once_on_a_loss(monkeypatch, one_tile):
     world = TrueWorld([Actor(hovering, shows=lambda time: time < 1.3)])
     tracker, runs = Tracker(world.engine(monkeypatch), world.camera, TrackerSettings(find_interval=0.98)), []
     run(world, tracker, 1.45, lambda index, *frame: runs.append(tracker.finder_runs) or frame)
@@ -64,12 +69,12 @@ def test_the_finder_runs_now_and_then_and_at_once_on_a_loss(monkeypatch):
     assert np.flatnonzero(np.diff(runs)).tolist() == [at_first, when_due, when_lost]
 
 
-def test_a_track_that_the_finder_keeps_missing_is_deleted(monkeypatch):
+def test_a_track_that_the_finder_keeps_missing_is_deleted(monkeypatch, one_tile):
     world = TrueWorld([Actor(hovering)])
     engine = world.engine(monkeypatch)
     finder = engine.graphs["finder"]
     engine.graphs["finder"] = lambda image: [part[:, : int(world.time == 0)] for part in finder(image)]
-    history = run(world, Tracker(engine, world.camera, TrackerSettings(find_interval=0.18)), 0.8)
+    history = run(world, Tracker(engine, world.camera, TrackerSettings(find_interval=0.199)), 0.8)
     assert [index for index, tracks in enumerate(history) if tracks] == list(range(2, 12))
 
 
@@ -80,7 +85,7 @@ def test_a_finders_sliver_of_a_box_counts_for_the_track_that_it_is_refined_to(mo
 
     def slivers(image):
         score, class_index, corners, *rest = finder(image)
-        corners[..., 1] = 0.1 * corners[..., 1] + 0.9 * corners[..., 1].mean()
+        corners[..., 1] = 0.1 * corners[..., 1] + 0.9 * corners[..., 1].mean(-1, keepdims=True)
         return [score, class_index, corners, *rest]
 
     engine.graphs["finder"] = slivers
@@ -225,7 +230,17 @@ def test_grey_frames_of_another_scale_are_taken_but_not_those_of_another_shape(m
 
 
 @pytest.mark.parametrize(
-    "settings", [{"size": -1}, {"size": {"bus": 9}}, {"size_spread": np.nan}, {"min_score": 2}, {"coast": 0}]
+    "settings",
+    [
+        {"size": -1},
+        {"size": {"bus": 9}},
+        {"size_spread": np.nan},
+        {"min_score": 2},
+        {"coast": 0},
+        {"max_crops": 0},
+        {"refine_rate": 0},
+        {"remember": -1},
+    ],
 )
 def test_impossible_settings_are_named(monkeypatch, settings):
     world = TrueWorld([])
@@ -261,3 +276,72 @@ def test_a_photograph_gets_two_passes_and_the_product_of_both_networks_scores(mo
     assert found.score.tolist() == pytest.approx([0.64 * 1.0])
     assert found.position[0] == pytest.approx(np.array([0, 1, 5]) / SIDES[0], abs=0.2)
     assert len(detect(engine, world.image, world.camera, min_score=0.9)) == 0
+
+
+def test_the_finder_takes_one_tile_at_a_time_and_all_of_them_in_an_interval(monkeypatch):
+    late = Actor(lambda time: [5, 2, 1.5], shows=lambda time: time > 0.1)
+    world = TrueWorld([Actor(hovering), late])
+    tracker, counts = Tracker(world.engine(monkeypatch), world.camera), []
+    history = run(world, tracker, 0.8, lambda i, *frame: counts.append(len(world.boxes_searched)) or frame)
+
+    whole, *tiles = world.boxes_searched
+    seen = np.zeros((480, 640), bool)
+    for left, top, right, bottom in tiles[:4]:
+        seen[top:bottom, left:right] = True
+    assert whole.tolist() == [0, 0, 640, 480] and np.diff(counts).max() == 1
+    assert seen.all() and counts[11] == 5
+    assert owners(world, history) == {0: {0}, 1: {1}}
+
+
+def test_a_fast_camera_is_refined_at_the_rate_and_searched_on_the_other_frames(monkeypatch):
+    world = TrueWorld([Actor(circling)])
+    tracker, runs = Tracker(world.engine(monkeypatch), world.camera, TrackerSettings(SIDES[0], 0.01)), []
+    history = run(world, tracker, 0.6, lambda i, *frame: runs.append(tracker.finder_runs) or frame, fps=60)
+
+    (tracks,), searched = zip(*history[2:], strict=True), np.flatnonzero(np.diff(runs))[1:]
+    assert [track.detection is not None for track in tracks] == [True, False] * 17
+    assert len(searched) >= 3 and (searched % 2 == 1).all() and not any(track.missing for track in tracks)
+    assert np.linalg.norm(tracks[-1].position - circling(world.time)) < 0.15
+
+
+def test_many_tracks_take_turns_and_one_that_the_finder_doubts_waits_longest(monkeypatch):
+    world = TrueWorld([Actor(lambda time, k=k: [5, k - 2, -1]) for k in range(5)])
+    engine = world.engine(monkeypatch)
+    finder = engine.graphs["finder"]
+
+    def doubting(image):
+        world.actors[0].shows = lambda time: time == 0
+        found, world.actors[0].shows = finder(image), lambda time: True
+        return found
+
+    engine.graphs["finder"] = doubting
+    history = run(world, Tracker(engine, world.camera, TrackerSettings(max_crops=3)), 1.1, fps=30)[15:]
+
+    detected = np.array([[track.detection is not None for track in tracks] for tracks in history])
+    assert detected.shape[1] == 5 and (detected.sum(axis=1) == 3).all()
+    assert (detected[1:, 1:] | detected[:-1, 1:]).all() and 0 < detected[:, 0].mean() < 0.25
+
+
+@pytest.mark.parametrize(("look", "remember", "is_known"), [(0, 30, True), (1, 30, False), (0, 1, False)])
+def test_an_object_that_comes_back_keeps_its_identity_and_its_size(monkeypatch, look, remember, is_known):
+    back = Actor(lambda time: [6, -2, 1], shows=lambda time: time > 4, look=look)
+    world = TrueWorld([Actor(circling, shows=lambda time: time < 2.5), back])
+    settings = TrackerSettings(coast=0.5, remember=remember)
+    history = run(world, Tracker(world.engine(monkeypatch), world.camera, settings), 4.5)
+
+    (track,) = history[-1]
+    assert history[49][0].observable and not history[70] and not track.observable
+    assert track.id == (0 if is_known else 1)
+    assert track.sides[0] == pytest.approx(SIDES[0] if is_known else 1.0, rel=0.15)
+
+
+def test_two_that_merge_into_one_detection_go_on_along_their_courses(monkeypatch):
+    def merged(side):
+        """While they overlap, the networks see one object, which stands between them."""
+        return lambda time: [5, side * 0.8 * (1.5 - time) * (abs(time - 1.5) > 0.25), -1]
+
+    world = TrueWorld([Actor(merged(side), class_index=1) for side in (1, -1)])
+    history = run(world, Tracker(world.engine(monkeypatch), world.camera), 2.5)
+
+    before, after = ({track.id: np.sign(track.position[1]) for track in history[k]} for k in (10, -1))
+    assert len(before) == 2 and after == {key: -side for key, side in before.items()}

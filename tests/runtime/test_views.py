@@ -48,3 +48,26 @@ def test_a_rounding_error_in_the_aim_does_not_change_the_crop():
     for error in (0, 1e-3, 1):
         refine(refiner, image, FISHEYE, corners + error, np.zeros(1), 64)
     assert np.array_equal(shown[0], shown[1]) and not np.array_equal(shown[0], shown[2])
+
+
+@pytest.mark.parametrize("distance", [2.5, 8])
+def test_a_crop_of_a_smooth_picture_is_what_opencv_makes_of_every_pixel(distance):
+    image = cv2.resize(np.random.default_rng(0).integers(256, size=(9, 16, 3), dtype=np.uint8), (1280, 720))
+    views = aim((UNIT_CORNERS + distance * np.array([0.3, -0.1, 0.9]))[None])
+    turn, focal = views.camera_from_view[0].T, 64 * views.focal[0]
+    crop_matrix = np.array([[focal, 0, 31.5], [0, focal, 31.5], [0, 0, 1]])
+    maps = cv2.fisheye.initUndistortRectifyMap(
+        FISHEYE.matrix, np.array(FISHEYE.distortion), turn, crop_matrix, (64, 64), cv2.CV_32FC1
+    )
+    expected = cv2.remap(image, *maps, cv2.INTER_LINEAR)
+    assert np.abs(cut(image, FISHEYE, views, 64)[0].astype(int) - expected).mean() < 0.7
+
+
+def test_find_in_a_tile_keeps_the_frames_scale_and_pixels():
+    def finder(images):
+        assert images.shape == (1, 64, 96, 3)
+        corners = np.full((1, 1, 8, 2), 9.5)
+        return np.ones((1, 1)), np.zeros((1, 1), int), corners, corners, np.ones((1, 1, 3))
+
+    found = find(finder, np.zeros((720, 1280, 3), np.uint8), 320, 0.5, np.array([400, 200, 784, 456]))
+    np.testing.assert_allclose(found["corners"], np.tile([439.5, 239.5], (1, 8, 1)))

@@ -26,6 +26,7 @@ class Actor:
     path: Callable[[float], list[float]]
     class_index: int = 0
     shows: Callable[[float], bool] = lambda time: True
+    look: int = 0  # The seed of its appearance.
 
     def pose(self, time):
         """A multicopter's z axis lies along its thrust."""
@@ -40,7 +41,7 @@ class Actor:
 
 @dataclass
 class TrueWorld:
-    """Set `time`, then run the engine on `image`. A spy tells the refiner where its crops look."""
+    """Set `time`, then run the engine on `image`. Spies tell the networks where they look."""
 
     actors: list[Actor]
     camera: Camera = CAMERA
@@ -48,6 +49,7 @@ class TrueWorld:
     time: float = 0.0
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     crops_seen: list = field(default_factory=list)
+    boxes_searched: list = field(default_factory=list)
 
     @property
     def image(self):
@@ -58,7 +60,12 @@ class TrueWorld:
             self.crops_seen.append(aimed)
             return cut(image, camera, aimed, size)
 
+        def find(finder, image, image_size, min_score, box=None, find=views.find):
+            self.boxes_searched.append(np.array([0, 0, *self.camera.size]) if box is None else box)
+            return find(finder, image, image_size, min_score, box)
+
         monkeypatch.setattr(views, "cut", cut)
+        monkeypatch.setattr(views, "find", find)
         modules = filter_modules(build_estimator(estimator, kind.motion) for kind in CLASSES)
         graphs = {name: as_graph(module) for name, module in modules.items()}
         graphs |= {"finder": self._finder, "refiner": self._refiner}
@@ -68,11 +75,14 @@ class TrueWorld:
         for actor in self.actors:
             points = actor.corners(self.time, self.camera_at(self.time))
             if actor.shows(self.time) and self.camera.contains(self.camera.project(points)).all():
-                yield actor.class_index, points
+                yield actor, points
 
     def _finder(self, image):
-        visible = list(self._visible())
-        corners = np.array([self.camera.project(points) for _, points in visible]).reshape(-1, 8, 2)
+        """The objects whose middles are in the tile."""
+        low, high = self.boxes_searched[-1].reshape(2, 2)
+        projected = [(actor.class_index, self.camera.project(points)) for actor, points in self._visible()]
+        visible = [each for each in projected if ((low <= each[1].mean(0)) & (each[1].mean(0) <= high)).all()]
+        corners = np.array([pixels - low for _, pixels in visible]).reshape(-1, 8, 2)
         outputs = (
             np.full(len(visible), 0.64),
             np.array([class_index for class_index, _ in visible], np.int64),
@@ -86,15 +96,23 @@ class TrueWorld:
         """The object nearest to each crop's middle, if it is roughly centred and fills the crop."""
         count, middle = len(crops), (CROP - 1) / 2
         score, nearest = np.zeros(count), np.full(count, CROP / 3)
-        corners = self.rng.uniform(0, CROP, (count, 8, 2))
-        for kind, points in self._visible():
+        corners, looks = self.rng.uniform(0, CROP, (count, 8, 2)), np.zeros((count, 8))
+        for actor, points in self._visible():
             pixels = self.crops_seen[-1].pixels(np.tile(points, (count, 1, 1)), CROP)
             offset = np.linalg.norm(pixels.mean(axis=1) - middle, axis=1)
             fills = abs(np.log(np.ptp(pixels, axis=1).max(axis=1) / (views.FILL * CROP))) < 0.5
-            better = (offset < nearest) & fills & (class_index == kind)
+            better = (offset < nearest) & fills & (class_index == actor.class_index)
             score[better], nearest[better], corners[better] = 1.0, offset[better], pixels[better]
+            looks[better] = np.random.default_rng(actor.look).random(8)
         noisy = self.rng.normal(corners, 0.1)
-        return score, noisy, np.full_like(corners, 0.1), np.tile(SIDES / SIDES[0], (count, 1))
+        sides = np.tile(SIDES / SIDES[0], (count, 1))
+        return (
+            score,
+            noisy,
+            np.full_like(corners, 0.1),
+            sides,
+            np.random.default_rng(len(self.crops_seen)).normal(looks, 0.02),
+        )
 
 
 def circling(time):

@@ -176,7 +176,10 @@ def test_with_too_few_validation_tracks_it_says_so(cli, drives, trained, tmp_pat
     [([0.1] * 5, True), ([0.1] * 4, False), ([0.0, 0.0, 0.0, 0.2, 0.7], False), ([0.2] * 5, False)],
 )
 def test_a_gain_must_exceed_its_standard_error(errors, accepted):
-    tracks = [Scored(np.arange(3.0), np.ones(3, bool), np.full((3, 2), e), np.ones((3, 2))) for e in errors]
+    tracks = [
+        Scored.of(np.arange(3.0), np.ones(3, bool), np.ones(3), np.full((2, 3), 1 + e), np.ones((2, 3)))
+        for e in errors
+    ]
     figures = figures_of(tracks, [0.2] * len(errors))
     assert figures["accepted"] == accepted
     assert figures["gain"] == pytest.approx(0.2 - np.mean(errors))

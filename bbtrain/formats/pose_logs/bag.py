@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from bbtrain.formats.bags import Bag, stamp_of
+from bbtrain.formats.bags import Bag
 from bbtrain.formats.pose_logs.samples import Bodies, names_by_parent, stamps_or_receipt
 from bbtrain.runtime.geometry.trajectory import Trajectory
 from bbtrain.runtime.io.clock import one_run, restarts
+from bbtrain.runtime.ros.reading import stamp_of
 
 MAX_UNNAMED = 32  # A longer list of poses is a cloud of particles or a plan.
 _VECTORS = ("geometry_msgs/msg/Point", "geometry_msgs/msg/Vector3", "geometry_msgs/msg/Point32")

@@ -146,7 +146,7 @@ class Camera:
         for count in range(NEWTON_STEPS):
             now_x, now_y = self._distort(x, y)
             miss_x, miss_y, squared = seen_x - now_x, seen_y - now_y, x * x + y * y
-            if count > 3 and not (abs(miss_x) + abs(miss_y) > TINY).any():
+            if (count > 3 or xp is np) and not (abs(miss_x) + abs(miss_y) > TINY).any():
                 break
             factor = self._radial_factor(squared)
             bend = 2 * (self._radial_factor(squared + step) - factor) / step

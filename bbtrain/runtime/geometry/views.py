@@ -7,11 +7,12 @@ import cv2
 import numpy as np
 
 from .camera import Camera
+from .warp import BLANK, warp, warp_grid
 
 Found = dict[str, np.ndarray]
 
 FINDER_STRIDE = 32
-BLANK = (114, 114, 114)
+CROP_GRID = 4  # Pixels. Between such nodes a crop is off by hundredths of a pixel.
 # The share of a crop's side that the longer side of the corners' rectangle takes.
 FILL = 0.85
 # A virtual pinhole cannot look wider than this from its axis without wasting its pixels on the rim.
@@ -19,6 +20,7 @@ WIDEST_TANGENT = 2.5
 # Pixels. Each crop is aimed by the last one's result, so without this grid a rounding error grows to a pixel
 # within a few frames, and a bundle tracks otherwise than torch.
 AIM_GRID = 0.5
+_REFINED = ("score", "corners", "sigma", "sides", "appearance", "trust")  # The last two may be absent.
 
 
 class Views(NamedTuple):
@@ -47,7 +49,7 @@ class Views(NamedTuple):
             np.stack([rays, rays + one_pixel[..., 0], rays + one_pixel[..., 1]])
         )
         variance = ((right - here) * sigma[..., :1]) ** 2 + ((below - here) * sigma[..., 1:]) ** 2
-        return here, (variance + 1e-12) ** 0.5
+        return np.where(camera.in_field(rays)[..., None], here, np.nan), (variance + 1e-12) ** 0.5
 
 
 def looking_along(directions: np.ndarray) -> np.ndarray:
@@ -78,15 +80,11 @@ def misaimed(views: Views, errors: np.ndarray) -> Views:
 
 def cut(image: np.ndarray, camera: Camera, views: Views, crop_size: int) -> np.ndarray:
     """What each view sees of the image: uint8 [n, crop_size, crop_size, 3]."""
-    crops = np.empty((len(views.focal), crop_size, crop_size, 3), np.uint8)
-    grid = np.indices((crop_size, crop_size), np.float32)[::-1].reshape(1, 2, -1).swapaxes(1, 2)
-    # Single precision is twice as fast and good to a thousandth of a pixel.
-    rays = Views(*(part.astype(np.float32) for part in views)).rays(grid, crop_size)
+    grid = warp_grid(crop_size, crop_size, CROP_GRID)
+    rays = views.rays(grid.reshape(1, -1, 2), crop_size).reshape(-1, *grid.shape[:2], 3)
     with np.errstate(all="ignore"):
-        sources = np.where(camera.in_field(rays)[..., None], camera.project(rays), np.float32(np.nan))
-    for crop, source in zip(crops, sources, strict=True):
-        crop[:] = sample(image, source.astype(np.float32).reshape(crop_size, crop_size, 2))
-    return crops
+        sources = np.where(camera.in_field(rays)[..., None], camera.project(rays), np.nan)
+    return warp(image, sources, CROP_GRID)
 
 
 def refine(
@@ -109,15 +107,9 @@ def refine(
         rolls = np.array([cv2.Rodrigues(np.array([0, 0, angle]))[0] for angle in offsets[:, 3]])
         views = misaimed(Views(views.camera_from_view @ rolls, views.focal), offsets)
     outputs = run_refiner(cut(image, camera, views, crop_size), class_index.astype(np.int64))
-    score, corners, sigma, sides, *trust = (output.astype(np.float64) for output in outputs)
-    corners, sigma = views.to_image(camera, corners, sigma, crop_size)
-    return dict(
-        zip(
-            ("score", "corners", "sigma", "sides", "trust"),
-            (score, corners, sigma, sides, *trust),
-            strict=False,
-        )
-    )
+    found = {name: each.astype(np.float64) for name, each in zip(_REFINED, outputs, strict=False)}
+    found["corners"], found["sigma"] = views.to_image(camera, found["corners"], found["sigma"], crop_size)
+    return found
 
 
 def finder_scale(width: int, height: int, image_size: int) -> float:
@@ -125,10 +117,9 @@ def finder_scale(width: int, height: int, image_size: int) -> float:
     return min(1.0, image_size / max(width, height))
 
 
-def finder_input(image: np.ndarray, image_size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The frame as the finder takes it, and how many frame pixels one of its pixels is, across and down."""
+def finder_input(image: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
+    """The image as the finder takes it, and how many of the image's pixels one of its is, across and down."""
     height, width = image.shape[:2]
-    scale = finder_scale(width, height, image_size)
     size = max(1, round(width * scale)), max(1, round(height * scale))
     small = cv2.resize(image, size, interpolation=cv2.INTER_AREA) if scale < 1 else image
     right, bottom = (-side % FINDER_STRIDE for side in size)
@@ -141,15 +132,18 @@ def find(
     image: np.ndarray,
     image_size: int,
     min_score: float,
+    box: np.ndarray | None = None,
 ) -> Found:
-    """Every object in the frame that scores at least `min_score`, best first."""
-    padded, pitch = finder_input(image, image_size)
+    """Every object that scores at least `min_score`, best first. `box` is left, top, right and bottom."""
+    height, width = image.shape[:2]
+    left, top, right, bottom = (0, 0, width, height) if box is None else box
+    padded, pitch = finder_input(image[top:bottom, left:right], finder_scale(width, height, image_size))
     score, class_index, corners, sigma, sides, *trust = (output[0] for output in run_finder(padded[None]))
     kept = (score >= min_score) & (score > 0)
     return {
         "score": score[kept].astype(np.float64),
         "class_index": class_index[kept],
-        "corners": (corners[kept] + 0.5) * pitch - 0.5,
+        "corners": (corners[kept] + 0.5) * pitch - 0.5 + (left, top),
         "sigma": sigma[kept] * pitch,
         "sides": sides[kept].astype(np.float64),
     } | ({"trust": trust[0][kept].astype(np.float64)} if trust else {})
@@ -158,21 +152,3 @@ def find(
 def _tangents(rays: np.ndarray, camera_from_view: np.ndarray) -> np.ndarray:
     local = rays @ camera_from_view
     return local[..., :2] / np.maximum(local[..., 2:], 1e-3)
-
-
-def sample(image: np.ndarray, source: np.ndarray) -> np.ndarray:
-    """The image at the pixels `source` [h, w, 2], averaged first where the crop is the coarser."""
-    middle = len(source) // 2
-    pitch = float(np.hypot(*(source[middle, middle] - source[middle, middle - 1])))
-    if pitch > 1.25:
-        flat, limits = source.reshape(-1, 2).T.copy(), image.shape[1::-1]
-        left, top = (np.fmin.reduce(flat, axis=1) - 2 * pitch).clip(0, limits).astype(int)
-        right, bottom = (np.fmax.reduce(flat, axis=1) + 2 * pitch).clip(0, limits).astype(int)
-        part = image[top:bottom, left:right]
-        if min(part.shape[:2]) > pitch:
-            size = round(part.shape[1] / pitch), round(part.shape[0] / pitch)
-            image = cv2.resize(part, size, interpolation=cv2.INTER_AREA)
-            scale = np.array(size, np.float32) / np.array(part.shape[1::-1], np.float32)
-            source = (source - np.array([left - 0.5, top - 0.5], np.float32)) * scale - 0.5
-    across, down = np.ascontiguousarray(np.nan_to_num(source, nan=-9).clip(-9, 3e4).transpose(2, 0, 1))
-    return cv2.remap(image, across, down, cv2.INTER_LINEAR, None, cv2.BORDER_CONSTANT, BLANK)

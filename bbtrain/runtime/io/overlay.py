@@ -1,8 +1,5 @@
 """Cuboids drawn on frames, and the video that holds them."""
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import cv2
@@ -28,7 +25,6 @@ _FAR_PIXELS = 1e5  # Further out, OpenCV's fixed-point coordinates overflow.
 _TOP_FACE_DIAGONALS = ((1, 7), (3, 5))
 _FONT, _FONT_SCALE = cv2.FONT_HERSHEY_SIMPLEX, 0.45
 _LINE_HEIGHT = 17
-_CODECS = {".webm": "VP80", ".mp4": "mp4v", ".avi": "MJPG"}
 
 
 def colour_of(number: int) -> Colour:
@@ -67,8 +63,8 @@ def draw_text(image: np.ndarray, text: str, left: int, bottom: int, colour: Colo
     cv2.putText(image, text, (left + 2, baseline), _FONT, _FONT_SCALE, colour, 1, cv2.LINE_AA)
 
 
-class VideoWriter:
-    """A video of the first frame's size. Browsers play `.webm`; `.mp4` and `.avi` are quicker to write."""
+class Mp4Writer:
+    """MPEG-4 video of the first frame's size. OpenCV's wheels have no encoder of H.264."""
 
     def __init__(self, path: Path, fps: float) -> None:
         self.path, self.fps = path, fps
@@ -78,9 +74,9 @@ class VideoWriter:
     def write(self, image: np.ndarray) -> None:
         if self._writer is None:
             self._size = (image.shape[1], image.shape[0])
-            codec = cv2.VideoWriter.fourcc(*_CODECS[self.path.suffix])
-            with _muted_stderr():  # OpenCV complains of WebM's codec tag, and then writes it well.
-                self._writer = cv2.VideoWriter(str(self.path), codec, self.fps, self._size)
+            self._writer = cv2.VideoWriter(
+                str(self.path), cv2.VideoWriter.fourcc(*"mp4v"), self.fps, self._size
+            )
             if not self._writer.isOpened():
                 raise InputError(
                     f"{self.path}: this OpenCV cannot write such a video; install opencv-python."
@@ -92,21 +88,3 @@ class VideoWriter:
     def close(self) -> None:
         if self._writer is not None:
             self._writer.release()
-
-    def __enter__(self) -> "VideoWriter":
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
-
-
-@contextmanager
-def _muted_stderr() -> Iterator[None]:
-    saved = os.dup(2)
-    try:
-        with open(os.devnull, "wb") as nowhere:
-            os.dup2(nowhere.fileno(), 2)
-        yield
-    finally:
-        os.dup2(saved, 2)
-        os.close(saved)

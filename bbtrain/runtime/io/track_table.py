@@ -30,6 +30,10 @@ class Tracks(Records):
         position = np.asarray(position, dtype=float).reshape(-1, 3)
         return cls.filled(len(position), position=position, **fields)
 
+    def rows_by_track(self) -> list[np.ndarray]:
+        order = np.argsort(self.track, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(self.track[order])) + 1)
+
 
 # The fields that come from an estimator, under the same names.
 ESTIMATED = ("position", "velocity", "acceleration", "sides", "depth", "depth_sigma", "observable")

@@ -1,16 +1,20 @@
 """Where each track should appear next, and which detection fits it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..geometry.camera import Camera
 from ..geometry.cuboid import UNIT_CORNERS
+from .engine import Estimate
 
 # Standard deviations added to every gate: across the ray, in diagonals, and in log range.
 ACROSS_FLOOR = 0.2
 RANGE_FLOOR = 0.2
 GATE = 16.3  # Chi-square with three degrees of freedom, at 99.9%.
+STUDENT_DOF = 4.0
+COURSE_DRIFT = 0.5  # Diagonals a second, by which an object strays from a steady course.
 
 
 class Shapes(NamedTuple):
@@ -35,12 +39,13 @@ class Shapes(NamedTuple):
         return self.position / distance[:, None], distance / np.linalg.norm(self.sides, axis=1)
 
 
-def moved_like(position: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """A detected position, carried along by the filter's move from `before` to `after`.
+def carried(position: np.ndarray, estimate: Estimate, dt: float, camera_travel: np.ndarray) -> np.ndarray:
+    """A detected position [1, 3], carried along by the motion that the filter expects.
 
     Starting from the detection keeps the crop on the object when a filter lags or has the range wrong.
     """
-    return position + (after - before) * np.sqrt((position @ position) / max(before @ before, 1e-12))
+    move = dt * (estimate.velocity + dt / 2 * estimate.acceleration) - camera_travel
+    return position + move * (math.hypot(*position[0].tolist()) / max(estimate.depth[0], 1e-9))
 
 
 def pairing_costs(expected: Shapes, relative_covariance: np.ndarray, detected: Shapes) -> np.ndarray:
@@ -60,3 +65,18 @@ def pairing_costs(expected: Shapes, relative_covariance: np.ndarray, detected: S
     squared = ((innovation @ np.linalg.inv(covariance)) * innovation).sum(axis=-1)
     fits = (squared < GATE) & (cosine[..., 0] > 0)
     return np.where(fits, squared + np.linalg.slogdet(covariance)[1][:, None], np.inf)
+
+
+def with_course(costs: np.ndarray, expected: Shapes, seconds: float, detected: Shapes) -> np.ndarray:
+    """In place of one track's `pairing_costs`, those of a steady course that is so many seconds old.
+
+    Either gate lets a detection in. The course's errors have heavy tails, since objects also turn.
+    """
+    (bearing, distance), (seen_bearing, seen_distance) = (
+        s.bearings_and_ranges() for s in (expected, detected)
+    )
+    sigma = (ACROSS_FLOOR + COURSE_DRIFT * seconds) / distance
+    squared = ((seen_bearing - bearing) ** 2).sum(axis=1) / sigma**2
+    squared += (np.log(seen_distance / distance) / RANGE_FLOOR) ** 2
+    steady = (STUDENT_DOF + 3) * np.log1p(squared / STUDENT_DOF) + 2 * np.log(sigma**2 * RANGE_FLOOR)
+    return np.where(np.isfinite(costs) | (squared < GATE), steady, np.inf)

@@ -17,6 +17,7 @@ from ..io.cuboid_table import TRUST, Cuboids
 from .engine import Engine, Lifted
 
 SAME_OBJECT_IOU = 0.6
+PREFILTER_SHARE = 0.25  # Of min_score. What the first pass scores lower is dropped.
 # A small object's corner errors are correlated, towards a typical pose, so its residual understates them.
 # Sigma's floor is this share of the size up to the first size in pixels, and falls to zero at the second.
 SMALL_SIZES, SMALL_SIGMA = (16, 24), 0.2
@@ -34,18 +35,21 @@ class Detections(NamedTuple):
     sigma: np.ndarray
     sides: np.ndarray
     trust: np.ndarray  # NaN without a trust head.
+    appearance: np.ndarray  # Without columns, unless the refiner gives it.
 
     @staticmethod
     def none() -> Detections:
-        shapes = (8, 2), (8, 2), (3,), (len(TRUST),)
-        return Detections(np.zeros(0), np.zeros(0, np.int64), *(np.zeros((0, *shape)) for shape in shapes))
+        return _NONE
 
     @staticmethod
     def of(**columns: np.ndarray) -> Detections:
-        return Detections(**{"trust": np.full((len(columns["score"]), len(TRUST)), np.nan), **columns})
+        count = len(columns["score"])
+        absent = {"trust": np.full((count, len(TRUST)), np.nan), "appearance": np.zeros((count, 0))}
+        return Detections(**absent | columns)
 
     @staticmethod
     def joined(parts: Sequence[Detections]) -> Detections:
+        parts = [part for part in parts if part.total] or [_NONE]
         return Detections(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
     @property
@@ -61,8 +65,18 @@ class Detections(NamedTuple):
         return box_iou(bounding_boxes(self.corners), bounding_boxes(other.corners)) * same_class
 
 
-def find(engine: Engine, image: np.ndarray, min_score: float) -> Detections:
-    found = Detections.of(**views.find(engine.graphs["finder"], image, engine.image_size, min_score))
+_NONE = Detections.of(
+    score=np.zeros(0),
+    class_index=np.zeros(0, np.int64),
+    corners=np.zeros((0, 8, 2)),
+    sigma=np.zeros((0, 8, 2)),
+    sides=np.zeros((0, 3)),
+)
+
+
+def find(engine: Engine, image: np.ndarray, min_score: float, box: np.ndarray | None = None) -> Detections:
+    """In the whole frame, or in the part that `box` names, at the whole frame's scale."""
+    found = Detections.of(**views.find(engine.graphs["finder"], image, engine.image_size, min_score, box))
     return found.rows(np.isfinite(found.corners).all(axis=(1, 2)))
 
 
@@ -85,12 +99,24 @@ def refine(
     return Detections.of(class_index=class_index, **refined)
 
 
-def refine_twice(engine: Engine, image: np.ndarray, camera: Camera, found: Detections) -> Detections:
+def aimed(
+    engine: Engine, image: np.ndarray, camera: Camera, found: Detections, min_score: float
+) -> Detections:
+    """The finder's detections at the corners of a first refiner pass, less those that it rules out."""
+    first = refine(engine, image, camera, found.corners, found.class_index)
+    return found._replace(corners=first.corners).rows(
+        found.score * first.score >= PREFILTER_SHARE * min_score
+    )
+
+
+def refine_twice(
+    engine: Engine, image: np.ndarray, camera: Camera, found: Detections, min_score: float
+) -> Detections:
     """Two refiner passes, the second aimed by the first. A score is the product of both networks'."""
     if engine.crop_size is None:
         return found
-    first = refine(engine, image, camera, found.corners, found.class_index)
-    second = refine(engine, image, camera, first.corners, found.class_index)
+    found = aimed(engine, image, camera, found, min_score)
+    second = refine(engine, image, camera, found.corners, found.class_index)
     return second._replace(score=found.score * second.score)
 
 

@@ -3,7 +3,8 @@
 A bundle supplies the graphs through ONNX Runtime, and a training run through torch. Either way they are:
 
 - `finder`: image -> score, class_index, corners, sigma, sides
-- `refiner`, if the detector has one: crops, class_index -> score, corners, sigma, sides
+- `refiner`, if the detector has one: crops, class_index -> score, corners, sigma, sides, and from format 2 on
+  appearance
 - `lift`: rays, weights, sides -> the fields of `Lifted`
 - `trust`, if the detector has a trust head, whose outputs then end those of the last network:
   the fields of `Lifted`, up, trust -> rotation, position, covariance
@@ -80,6 +81,7 @@ class Engine:
     min_score: float
     estimator: str | None
     graphs: Mapping[str, Graph]
+    provider: str = "torch"  # What runs the networks.
 
     def lowest_score(self, asked: float | None) -> float:
         """The score that a detection needs: the one asked for, or else the detector's own."""

@@ -1,6 +1,9 @@
-"""`smooth=true`: each track is filtered a second time, knowing the size with which the first time ended."""
+"""`smooth=true`: each track is filtered again, knowing its size.
 
-from collections import defaultdict
+A pass in between takes the last size as its guess, which removes what is left of the first guess.
+"""
+
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
@@ -13,7 +16,7 @@ from .tracker import Track
 
 
 def widened(depth_sigma: np.ndarray, depth: np.ndarray, size_spread: np.ndarray | float) -> np.ndarray:
-    """The second pass takes the size as exact, so its uncertainty is added again."""
+    """The last pass takes the size as exact, so its uncertainty is added again."""
     return np.hypot(depth_sigma, depth * size_spread)
 
 
@@ -26,8 +29,8 @@ class _Row(NamedTuple):
 class Hindsight:
     """Remembers what the tracks saw, at about a kilobyte a row."""
 
-    def __init__(self, engine: Engine) -> None:
-        self._engine, self._pose = engine, np.eye(4)
+    def __init__(self, engine: Engine, size_spread: float) -> None:
+        self._engine, self._spread, self._pose = engine, size_spread, np.eye(4)
         self._rows: dict[int, list[_Row]] = defaultdict(list)
         self._last: dict[int, Track] = {}
 
@@ -47,7 +50,10 @@ class Hindsight:
         return table[np.lexsort((table.track, table.t))]
 
     def _smoothed(self, last: Track, rows: list[_Row]) -> Tracks:
-        estimates = Estimate(*map(np.concatenate, zip(*self._estimates(last, rows), strict=True)))
+        size = last.sides[0]
+        if last.observable:
+            size = deque(self._estimates(last, rows, size, self._spread), maxlen=1)[0].sides[0, 0]
+        estimates = Estimate(*map(np.concatenate, zip(*self._estimates(last, rows, size, 0), strict=True)))
         estimates = estimates._replace(
             depth_sigma=widened(estimates.depth_sigma, estimates.depth, last.size_spread),
             observable=np.full(len(rows), last.observable),
@@ -55,10 +61,10 @@ class Hindsight:
         fields = {name: getattr(estimates, name) for name in ESTIMATED}
         return Tracks.of(t=[row.time for row in rows], track=last.id, classes=last.class_name, **fields)
 
-    def _estimates(self, last: Track, rows: list[_Row]) -> Iterator[Estimate]:
+    def _estimates(self, last: Track, rows: list[_Row], size: float, spread: float) -> Iterator[Estimate]:
         motion = next(kind.motion for kind in self._engine.classes if kind.name == last.class_name)
         first = rows[0].observation._replace(sides=last.sides[None])
-        estimate, state = self._engine.start(motion, first, last.sides[:1], np.zeros(1))
+        estimate, state = self._engine.start(motion, first, *np.array([[size], [spread]], float))
         yield estimate
         for before, row in pairwise(rows):
             dt = np.nan_to_num([row.time - before.time]).clip(0)

@@ -7,11 +7,12 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
@@ -22,17 +23,26 @@ from ..io.cuboid_table import Cuboids
 from ..io.frames import Frame, FrameSource, open_video_or_images
 from ..io.live import LiveFrames, is_live, open_live
 from ..io.output import claimed_folder
-from ..io.overlay import VideoWriter
 from ..io.records import RecordWriter
 from ..io.table import Table
 from ..io.track_table import Tracks
 from .hindsight import Hindsight
-from .results import backfill_confirmed, detection_rows, draw_tracks, track_rows
+from .results import backfill_confirmed, detection_rows, track_rows
 from .tracker import Track, Tracker
 
-OVERLAY = "overlay.webm"
 _NO_POSE = "No frame lies within the pose log's times; check timestamps= and clock_offset=."
 _PROGRESS_SECONDS = 1.0
+
+
+class Recorder(Protocol):
+    def write(
+        self, image: np.ndarray | None, time: float, pose: np.ndarray, tracks: list[Track], /
+    ) -> None: ...
+
+    def close(self) -> None: ...
+
+
+Recorders = dict[str, Callable[[Path], Recorder]]  # Further outputs, by their names.
 
 
 @dataclass
@@ -89,7 +99,7 @@ def track_source(
     frames: FrameSource | LiveFrames,
     path: CameraPath,
     out: Path,
-    overlay: bool = False,
+    recorders: Recorders | None = None,
     smooth: bool = False,
 ) -> Outcome:
     """Write the tables row by row. Ctrl-C and SIGTERM end the run after the frame in hand."""
@@ -97,7 +107,7 @@ def track_source(
         raise InputError(
             "smooth=true needs whole tracks, and so a recording; leave it out for a live source."
         )
-    hindsight = Hindsight(tracker.engine)
+    hindsight, recorders = Hindsight(tracker.engine, tracker.settings.size_spread), recorders or {}
     outcome, started, last_id = Outcome(), time.monotonic(), -1
     with ExitStack() as stack:
         stop = stack.enter_context(_stop_on_signal())
@@ -105,16 +115,19 @@ def track_source(
         # Most mistakes show on the first frame, and must not cost an earlier output.
         first = next(results)
         starts_unposed = np.isnan(path(_time_of(first[0]))).any()
-        if starts_unposed and isinstance(frames, FrameSource) and np.isnan(path(frames.times())).all():
+        if (
+            starts_unposed
+            and isinstance(frames, FrameSource)
+            and all(np.isnan(path(t)).any() for t in frames.times())
+        ):
             raise InputError(_NO_POSE)
         folder = stack.enter_context(claimed_folder(out))
-        outcome.wrote = [out / "tracks.csv", out / "detections.csv"]
+        outcome.wrote = [out / name for name in ("tracks.csv", "detections.csv", *recorders)]
         track_table = stack.enter_context(RecordWriter(folder / "tracks.csv", Tracks))
         detection_table = stack.enter_context(RecordWriter(folder / "detections.csv", Cuboids))
-        video = stack.enter_context(VideoWriter(folder / OVERLAY, _frame_rate(frames))) if overlay else None
+        others = [stack.enter_context(closing(start(folder / name))) for name, start in recorders.items()]
         if smooth:
             stack.callback(lambda: track_table.write(hindsight.tracks()))
-        picture = None
         for frame, candidates in chain([first], results):
             tracks = [track for track in candidates if track.confirmed]
             if smooth:
@@ -125,11 +138,9 @@ def track_source(
                 detection_table.write(detection_rows(frame.name, _time_of(frame), tracks))
                 outcome.tracks += sum(track.id > last_id for track in tracks)
                 last_id = max(last_id, *(track.id for track in tracks))
-            picture = picture if frame.image is None else frame.image
-            if video is not None and picture is not None:
-                video.write(draw_tracks(picture, tracks, f"t = {_time_of(frame):.2f} s"))
+            for recorder in others:
+                recorder.write(frame.image, _time_of(frame), path(_time_of(frame)), tracks)
             outcome.frames += 1
-        outcome.wrote += [out / OVERLAY] if overlay and picture is not None else []
     outcome.seconds = time.monotonic() - started
     if isinstance(frames, LiveFrames):
         outcome.dropped = frames.dropped
@@ -142,7 +153,7 @@ def _time_of(frame: Frame) -> float:
     return float("nan") if frame.time is None else frame.time
 
 
-def _frame_rate(frames: FrameSource | LiveFrames) -> float:
+def frame_rate(frames: FrameSource | LiveFrames) -> float:
     if isinstance(frames, FrameSource) and frames.own_fps is None:
         step = float(np.median(np.diff(frames.times()))) if (frames.count or 0) > 1 else 0.0
         return round(min(max(1 / step, 1.0), 240.0), 2) if step > 0 else 30.0

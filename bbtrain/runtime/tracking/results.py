@@ -1,21 +1,17 @@
-"""The tracker's results as rows of the two tables, and as a picture."""
+"""The tracker's results as rows of the two tables."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import TypeVar
 
-import numpy as np
-
 from ..geometry.rigid import quaternion_of
 from ..io.cuboid_table import Cuboids
-from ..io.overlay import colour_of, draw_cuboid, draw_text
 from ..io.track_table import ESTIMATED, Tracks
 from .tracker import Track
 
 Tag = TypeVar("Tag")
 
-_WHITE = (255, 255, 255)
 _LONGEST_WAIT = 30  # Frames, which bounds the memory held while broken frames delay a confirmation.
 
 
@@ -70,18 +66,3 @@ def detection_rows(image: str, time: float | None, tracks: list[Track]) -> Cuboi
         position=[detection.lifted.position[0] for _, detection in seen],
         quaternion=quaternion_of([detection.lifted.rotation[0] for _, detection in seen]),
     )
-
-
-def draw_tracks(image: np.ndarray, tracks: list[Track], caption: str = "") -> np.ndarray:
-    """A copy of the frame with each track's cuboid, identity and depth. A coasting cuboid is drawn thin."""
-    picture = image.copy()
-    for track in tracks:
-        size = f"length {track.sides[0]:.2f} m" if track.observable else "size guessed"
-        text = f"{track.class_name} {track.id}: {track.depth:.2f} +/- {track.depth_sigma:.2f} m"
-        notes = size if track.detection else f"{size}, coasting"
-        draw_cuboid(
-            picture, track.corners, colour_of(track.id), f"{text}\n{notes}", 2 if track.detection else 1
-        )
-    if caption:
-        draw_text(picture, caption, 0, picture.shape[0], _WHITE)
-    return picture

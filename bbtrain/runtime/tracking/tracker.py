@@ -4,35 +4,38 @@ from __future__ import annotations
 
 import logging
 import math
+from collections import deque
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..errors import InputError
 from ..geometry.camera import Camera
-from ..geometry.cuboid import apparent_size, bounding_boxes, box_cover
+from ..geometry.cuboid import bounding_boxes, box_cover, box_iou
 from . import detections
+from .appearance import SAME_OBJECT, Appearance, describe
 from .assignment import assign
-from .association import Shapes, moved_like, pairing_costs
+from .association import Shapes, carried, pairing_costs, with_course
+from .crossing import CROSSING_IOU, merged, set_courses
 from .detections import Detections
 from .engine import Engine, Estimate, Lifted, Observation, State, check_range
 from .faults import StreamGuard
-from .occlusion import History, Snapshot
+from .looking import MIN_TRACK_SCORE, FrameDetector
+from .occlusion import Snapshot
+from .target import FRAMES_TO_CONFIRM, Detection, Target, corners_of
+from .target import Track as Track
 
-FRAMES_TO_CONFIRM = 3
-MIN_REFINER_SCORE = 0.3  # Below this, the crop no longer holds the object.
-RECROP_SHIFT = 0.15  # A crop that was off by this share of the object's size is cut again.
 # A detection that lies further inside a tracked or better one is likely a part of it, and starts no track.
 MAX_BIRTH_COVER = 0.6
-LOW_SCORE_SHARE = 0.5  # Of min_score. Such a detection can continue a track, but cannot start one.
-# The refiner can lock onto background, so each run of the finder scores the tracks: up by 1 if one of its
-# detections overlaps the track, and down by 1 if none does. A track is deleted at the lowest score.
-TRACK_SCORE_IOU, MIN_TRACK_SCORE, MAX_TRACK_SCORE = 0.3, -3, 20
-SEARCH_SHARE = 0.25  # Of find_interval, while there is no track, or one in view is missing.
-# What was occluded a frame ago is about ten times less likely to show now. Costs are twice a logarithm.
-OCCLUSION_COST = 2 * math.log(10)
+# What was missing a frame ago is about ten times less likely to show now. Costs are twice a logarithm.
+MISSING_COST = 2 * math.log(10)
+NEW_SPEED, SPEED_ERROR = 7.0, 1.5  # Lengths a second: of a track that is new, and of a confirmed one's error.
+STALE_COURSE = 0.5  # Seconds unseen, after which a course is laid through the next detection.
+FILTER_SECONDS = 0.15  # For so long after its last detection, a track is expected where its filter says.
+MOST_REMEMBERED = 64
+RECOGNISED_SPREAD = 0.25  # Added to the spread of a remembered size, since the match may be wrong.
 
 log = logging.getLogger(__name__)
 
@@ -42,8 +45,11 @@ class TrackerSettings:
     size: float | Mapping[str, float] | None = None  # The guess at the length in metres, or one per class.
     size_spread: float = 0.7  # The standard deviation of the guess's logarithm.
     min_score: float | None = None  # What a detection needs to start a track; None is the detector's own.
-    find_interval: float = 0.5  # Seconds between runs of the finder while no track is missing.
+    find_interval: float = 0.5  # Seconds in which the finder sees the whole frame, while no track is missing.
     coast: float = 2.0  # Seconds for which a track outlives its last detection.
+    remember: float = 30.0  # Seconds for which an object that has left can get its identity and size back.
+    refine_rate: float = 30.0  # Crops a second of a confirmed track, at most. It coasts on other frames.
+    max_crops: int = 8  # With more tracks than this, they take turns in the refiner.
 
     def __post_init__(self) -> None:
         sizes = self.size.values() if isinstance(self.size, Mapping) else [self.size]
@@ -52,80 +58,51 @@ class TrackerSettings:
         check_range("size_spread", self.size_spread, 0, 5)
         check_range("find_interval", self.find_interval, 0, 3600)
         check_range("coast", self.coast, 1e-3, 3600)
+        check_range("remember", self.remember, 0, 1e6)
+        check_range("refine_rate", self.refine_rate, 5, 1e6)
+        check_range("max_crops", self.max_crops, 1, 1e6)
 
 
-class Detection(NamedTuple):
-    """What one frame showed of a track, beside its corners."""
+class _Seen(NamedTuple):
+    """A frame's detections, in the forms that the tracker needs."""
 
-    score: float
-    sigma: np.ndarray
-    observation: Observation  # One row. Its world_from_camera is NaN where the pose was unknown.
-    lifted: Lifted  # The pose of the corners, before `trust` made the observation of it.
-    trust: np.ndarray
+    found: Detections
+    lifted: Lifted
+    observations: Observation
+    shapes: Shapes
+    descriptions: np.ndarray
 
-
-@dataclass(frozen=True)
-class Track:
-    """One object at one time, in metres and in the world frame."""
-
-    id: int
-    class_name: str
-    confirmed: bool
-    position: np.ndarray
-    velocity: np.ndarray
-    acceleration: np.ndarray
-    position_covariance: np.ndarray
-    rotation: np.ndarray  # world_from_object
-    sides: np.ndarray
-    depth: float
-    depth_sigma: float
-    observable: bool  # Whether motion, and no longer the guess, fixes the size.
-    corners: np.ndarray  # Pixels as detected or, while coasting, as predicted; NaN out of view.
-    detection: Detection | None  # None while coasting.
-    size_spread: float = math.nan  # The standard deviation of the length's logarithm.
-
-
-@dataclass
-class _Target:
-    """What the tracker remembers of a track. Estimate and state keep their batch axis, of one row."""
-
-    id: int
-    class_index: int
-    estimate: Estimate
-    state: State
-    shape: Shapes  # The last detection, carried forward by the filter.
-    corners: np.ndarray
-    detection: Detection | None
-    hits: int = 1
-    age: float = 0.0
-    unseen_for: float = 0.0
-    track_score: int = 0
-    history: History = field(default_factory=History)
-    drift: np.ndarray | None = None  # The shape's velocity in lengths a second, while it is occluded.
-
-    @property
-    def confirmed(self) -> bool:
-        return self.hits >= FRAMES_TO_CONFIRM
-
-    @property
-    def in_view(self) -> bool:
-        return math.isfinite(self.corners[0, 0])
+    def detection(self, row: int) -> Detection:
+        found, rows = self.found, (_row(self.observations, row), _row(self.lifted, row))
+        return Detection(float(found.score[row]), found.sigma[row], *rows, found.trust[row])
 
 
 class Tracker:
     """Follows every object of the engine's classes through one camera's frames."""
 
     def __init__(self, engine: Engine, camera: Camera, settings: TrackerSettings | None = None) -> None:
-        self.engine, self.settings = engine, settings or TrackerSettings()
+        self.engine, self.settings = engine, (settings := settings or TrackerSettings())
         self.tracks: list[Track] = []  # As of the last frame, with those not yet confirmed.
-        self.finder_runs = 0
-        self._sizes = _sizes_by_class(engine, self.settings.size)
-        self._min_score = engine.lowest_score(self.settings.min_score)
-        self._guard = StreamGuard(camera, self.settings.coast)
-        self._targets: list[_Target] = []
-        self._births = 0
-        self._clock, self._since_finder = 0.0, math.inf
+        self._sizes = _sizes_by_class(engine, settings.size)
+        self._min_score = engine.lowest_score(settings.min_score)
+        self._detector = FrameDetector(
+            engine, self._min_score, settings.find_interval, settings.refine_rate, int(settings.max_crops)
+        )
+        self._guard = StreamGuard(camera, settings.coast)
+        self._targets: list[Target] = []
+        self._ended: deque[Target] = deque(maxlen=MOST_REMEMBERED)
+        self._births, self._clock = 0, 0.0
         self._pose, self._pose_known = np.eye(4), False
+
+    @property
+    def camera(self) -> Camera:
+        """The calibration, at the size of the last frame."""
+        return self._guard.camera
+
+    @property
+    def finder_runs(self) -> int:
+        """The frames on which the finder has run."""
+        return self._detector.finder_runs
 
     def update(
         self, image: np.ndarray | None, time: float, world_from_camera: np.ndarray | None
@@ -135,228 +112,196 @@ class Tracker:
         image, pose = self._guard.picture(image), self._guard.pose(world_from_camera)
         if dt > self.settings.coast:
             self._targets = []
-        self._clock, self._since_finder = self._clock + dt, self._since_finder + dt
-        predictions = self._predict(dt, pose)
+        self._clock += dt
+        self._predict(dt, pose)
+        crossing = set_courses(self._targets, self._clock) if self._pose_known else []
+        for target in merged(crossing, self._clock):
+            target.shape, target.skipped = target.course.at(self._clock), True  # type: ignore[union-attr]
+            target.corners = target.shape.corners(self.camera, self._pose)[0]
 
-        found = Detections.none() if image is None else self._detect(image)
-        found, lifted = detections.lift(self.engine, self._guard.camera, found)
-        turn = self._pose[:3, :3]
-        shapes = Shapes(lifted.position @ turn.T, turn @ lifted.rotation, found.sides)
-        pairs = self._associate(predictions, found, shapes)
+        found = Detections.none()
+        if image is not None:
+            found = self._detector.detect(image, self.camera, self._targets, self._clock, dt)
+        seen = self._lift(found)
+        pairs = self._associate(seen, dt)
         for index, row in pairs.items():
             target = self._targets[index]
-            target.shape, target.corners = _row(shapes, row), found.corners[row]
-            target.detection, target.drift = self._detection(found, lifted, row), None
-        self._correct(dt, predictions)
-        if self._pose_known:
-            self._roll_back_occlusions()
+            target.shape, target.corners = _row(seen.shapes, row), seen.found.corners[row]
+            target.detection = seen.detection(row)
+            if target not in crossing:
+                target.appearance.add(
+                    seen.descriptions[row], min(self._clock - target.seen_at, FILTER_SECONDS)
+                )
+        self._step(self._targets, dt)
+        for target in self._targets:
+            self._note(target, clear=target not in crossing)
+        self._recognise()
         self._delete_lost(dt, has_image=image is not None)
-        for row in self._unmatched(found, list(pairs.values())):
-            self._start(found, lifted, shapes, row)
-        self.tracks = [self._report(target) for target in self._targets]
+        for row in self._unmatched(seen.found, list(pairs.values()), crossing):
+            self._start(seen, row)
+        self.tracks = [each.report(self.engine.classes[each.class_index].name) for each in self._targets]
         return [track for track in self.tracks if track.confirmed]
 
-    def _predict(self, dt: float, pose: np.ndarray | None) -> list[tuple[Estimate, State]]:
-        """Move every target's shape and corners to this frame. The filters' states are not changed yet."""
+    def _predict(self, dt: float, pose: np.ndarray | None) -> None:
+        """Move every target's shape and corners to this frame. The filters step once it has been seen."""
         steady = self._pose_known and pose is not None
         before, self._pose_known = self._pose, pose is not None
         self._pose = before if pose is None else pose
+        travel = self._pose[:3, 3] - before[:3, 3]
         for target in self._targets:
-            target.detection = None
-        predictions = self._step(self._targets, dt)
-        for target, (prediction, _) in zip(self._targets, predictions, strict=True):
+            target.detection, target.skipped = None, False
             position, rotation, sides = target.shape
-            if steady and target.drift is not None:
-                target.shape = Shapes(position + dt * target.drift, rotation, sides)
-            elif steady:
-                move = target.estimate.normalised_position[0], prediction.normalised_position[0]
-                target.shape = Shapes(moved_like(position[0], *move)[None], rotation, sides)
-            else:  # Without the camera's motion, the best guess is the same place in the picture.
+            unseen_for, was_crossing = self._clock - dt - target.seen_at, target.clear_at < target.seen_at
+            doubts_filter = target.occluded or was_crossing or unseen_for > FILTER_SECONDS
+            if not steady:  # Without the camera's motion, the best guess is the same place in the picture.
                 turn = self._pose[:3, :3] @ before[:3, :3].T
-                target.shape = Shapes(position @ turn.T, turn @ rotation, sides)
+                target.shape, target.course = Shapes(position @ turn.T, turn @ rotation, sides), None
+            elif target.course and target.missing and doubts_filter:
+                target.shape = target.course.at(self._clock)
+            else:
+                target.shape = Shapes(carried(position, target.estimate, dt, travel), rotation, sides)
         if self._targets:
-            pixels = self._shapes().corners(self._guard.camera, self._pose)
+            pixels = self._shapes().corners(self.camera, self._pose)
             for target, corners in zip(self._targets, pixels, strict=True):
                 target.corners = corners
-        return predictions
 
-    def _detect(self, image: np.ndarray) -> Detections:
-        """The refiner at each prediction, and the finder if it is due."""
-        refined, held = self._refine_tracks(image)
-        missing = [target for index, target in enumerate(self._targets) if index not in held]
-        searching = not self._targets or any(target.in_view for target in missing)
-        interval = self.settings.find_interval * (SEARCH_SHARE if searching else 1)
-        just_lost = any(target.confirmed and not target.unseen_for for target in missing)
-        if not (self.engine.crop_size is None or just_lost or self._since_finder >= interval):
-            return detections.suppress_duplicates(refined)
-        self._since_finder = 0.0
-        self.finder_runs += 1
-        found = detections.find(self.engine, image, LOW_SCORE_SHARE * self._min_score)
-        overlaps = found.overlaps(refined)
-        unexplained = overlaps.max(axis=1, initial=0) <= detections.SAME_OBJECT_IOU
-        found = found.rows(unexplained & (found.score >= self._score_thresholds(found, missing)))
-        found = detections.refine_twice(self.engine, image, self._guard.camera, found)
-        found = found.rows(found.score >= self._score_thresholds(found, missing))
-        # A rough box counts too, if it overlaps the track once it is refined.
-        detected = np.vstack([overlaps, found.overlaps(refined)]).max(axis=0, initial=0) > TRACK_SCORE_IOU
-        for index, hit in zip(held, detected, strict=True):
-            target = self._targets[index]
-            target.track_score = min(target.track_score + (1 if hit else -1), MAX_TRACK_SCORE)
-        return detections.suppress_duplicates(Detections.joined([refined, found]))
+    def _lift(self, found: Detections) -> _Seen:
+        found, lifted = detections.lift(self.engine, self.camera, found)
+        turn, pose = self._pose[:3, :3], self._pose if self._pose_known else np.full((4, 4), np.nan)
+        trusted = self.engine.trusted(lifted, self._pose, found.trust) if found.total else lifted
+        observations = Observation(*trusted, found.sides, pose[None].repeat(found.total, axis=0))
+        shapes = Shapes(lifted.position @ turn.T, turn @ lifted.rotation, found.sides)
+        return _Seen(found, lifted, observations, shapes, describe(found.appearance, found.sides))
 
-    def _score_thresholds(self, found: Detections, missing: list[_Target]) -> np.ndarray:
-        """The score that each detection needs, which is lower near a confirmed track that is missing."""
-        expected = np.array([each.corners for each in missing if each.confirmed]).reshape(-1, 8, 2)
-        gaps = np.linalg.norm(found.corners.mean(axis=1)[:, None] - expected.mean(axis=1), axis=-1)
-        return self._min_score * np.where((gaps < apparent_size(expected)).any(axis=1), LOW_SCORE_SHARE, 1)
-
-    def _refine_tracks(self, image: np.ndarray) -> tuple[Detections, list[int]]:
-        """What the refiner finds at the predictions, and the indices of the targets that it holds."""
-        # The refiner can take the occluder for the object, so an occluded track waits for the finder.
-        in_view = [index for index, each in enumerate(self._targets) if each.in_view and each.drift is None]
-        if self.engine.crop_size is None or not in_view:
-            return Detections.none(), []
-        aims = np.array([self._targets[index].corners for index in in_view])
-        classes = np.array([self._targets[index].class_index for index in in_view])
-        found = detections.refine(self.engine, image, self._guard.camera, aims, classes)
-        shift = np.linalg.norm((found.corners - aims).mean(axis=1), axis=1)
-        off = shift > RECROP_SHIFT * apparent_size(aims)
-        if off.any():
-            again = detections.refine(
-                self.engine, image, self._guard.camera, found.corners[off], classes[off]
-            )
-            for column, better in zip(found, again, strict=True):
-                column[off] = better
-        held = found.score >= MIN_REFINER_SCORE
-        return found.rows(held), np.array(in_view)[held].tolist()
-
-    def _associate(
-        self, predictions: list[tuple[Estimate, State]], found: Detections, shapes: Shapes
-    ) -> dict[int, int]:
+    def _associate(self, seen: _Seen, dt: float) -> dict[int, int]:
         """Each detected target's row. Confirmed tracks are matched first, and tentative ones after."""
-        if not self._targets or not found.total:
+        targets = self._targets
+        if not targets or not seen.found.total:
             return {}
-        ranges = np.concatenate([estimate.normalised_position for estimate, _ in predictions])
-        covariance = np.concatenate([estimate.normalised_covariance for estimate, _ in predictions])
+        ranges = np.concatenate([target.estimate.normalised_position for target in targets])
+        covariance = np.concatenate([target.estimate.normalised_covariance for target in targets])
+        confirmed = np.array([[target.confirmed] for target in targets])
+        covariance += (np.where(confirmed, SPEED_ERROR, NEW_SPEED)[..., None] * dt) ** 2 * np.eye(3)
         relative = covariance / np.maximum((ranges**2).sum(axis=1), 1e-12)[:, None, None]
-        cost = pairing_costs(self._shapes(), relative, shapes)
-        cost += OCCLUSION_COST * np.array([[target.unseen_for > 0] for target in self._targets])
-        cost[np.array([[target.class_index] for target in self._targets]) != found.class_index] = np.inf
-        confirmed = np.array([[target.confirmed] for target in self._targets])
+        cost = pairing_costs(self._shapes(), relative, seen.shapes)
+        for own, target in zip(cost, targets, strict=True):
+            if target.course:
+                seconds = self._clock - target.course.time
+                own[:] = with_course(own, target.course.at(self._clock), seconds, seen.shapes)
+                own += target.appearance.costs(seen.descriptions)
+            own += MISSING_COST * target.missing
+        cost[np.array([[target.class_index] for target in targets]) != seen.found.class_index] = np.inf
         pairs = assign(np.where(confirmed, cost, np.inf))
         if confirmed.all():
             return pairs
         cost[:, list(pairs.values())] = np.inf
         return pairs | assign(np.where(confirmed, np.inf, cost))
 
-    def _correct(self, dt: float, predictions: list[tuple[Estimate, State]]) -> None:
-        """Step the detected targets again, from the same states, now with their measurements."""
-        measured = []
-        for target, prediction in zip(self._targets, predictions, strict=True):
-            if target.detection is not None and self._pose_known:
-                measured.append(target)
-            else:
-                target.estimate, target.state = prediction
-        for target, corrected in zip(measured, self._step(measured, dt), strict=True):
-            target.estimate, target.state = corrected
+    def _note(self, target: Target, clear: bool) -> None:
+        """Count a detection or a miss. A newly lost track is rolled back to before its occlusion began."""
+        if target.detection is not None:
+            if target.course and self._clock - target.seen_at > STALE_COURSE:
+                target.course = target.course.through(self._clock, target.shape)
+            target.hits, target.seen_at = target.hits + 1, self._clock
+            target.missing = target.occluded = False
+            if self._pose_known:
+                target.history.add(Snapshot(self._clock, target.state, target.shape), clear)
+        elif not (target.missing or target.skipped):
+            target.missing = True
+            if self._pose_known and (then := target.history.before_occlusion(target.shape)):
+                target.state, target.occluded = then.state, True
+                self._step([target], self._clock - then.time)
 
-    def _roll_back_occlusions(self) -> None:
-        """Roll a newly lost track back to before its occlusion began, and coast from there."""
-        for target in self._targets:
-            if target.detection is not None:
-                target.history.add(Snapshot(self._clock, target.state, target.shape))
-            elif not target.unseen_for and (snapshot := target.history.before_occlusion(target.shape)):
-                then, target.drift = snapshot
-                elapsed, target.state = self._clock - then.time, then.state
-                ((target.estimate, target.state),) = self._step([target], elapsed)
-                target.shape = then.shape._replace(position=then.shape.position + elapsed * target.drift)
-
-    def _step(self, targets: list[_Target], dt: float) -> list[tuple[Estimate, State]]:
+    def _step(self, targets: list[Target], dt: float) -> None:
         """One batched step of each motion's filter."""
-        results = {}
         unseen = Observation.unseen(self._pose)
         for motion in {self._motion(target.class_index) for target in targets}:
             group = [target for target in targets if self._motion(target.class_index) == motion]
-            rows = [unseen if target.detection is None else target.detection.observation for target in group]
-            seen = np.array([target.detection is not None for target in group])
-            state = _stacked([target.state for target in group])
+            rows = [t.detection.observation if t.detection and self._pose_known else unseen for t in group]
+            seen, state = np.array([row is not unseen for row in rows]), _stacked([t.state for t in group])
             estimate, state = self.engine.step(
                 motion, state, Observation(*_stacked(rows)), np.full(len(group), dt), seen
             )
             for row, target in enumerate(group):
-                results[target.id] = _row(estimate, row), tuple(part[row : row + 1] for part in state)
-        return [results[target.id] for target in targets]
+                target.estimate, target.state = (
+                    _row(estimate, row),
+                    tuple([part[row : row + 1] for part in state]),
+                )
+
+    def _recognise(self) -> None:
+        """A track that is confirmed now may be one that has left, or that is missing elsewhere."""
+        new = [t for t in self._targets if t.hits == FRAMES_TO_CONFIRM and t.detection and self._pose_known]
+        if not new:
+            return
+        gone = [each for each in (*self._ended, *self._targets) if each.missing]
+        descriptions = np.array([each.appearance.mean for each in new])
+        cost = np.full((len(gone), len(new)), np.inf)
+        for own, old in zip(cost, gone, strict=True):
+            distances = old.appearance.distances(descriptions)
+            for column, target in enumerate(new):
+                follows = 0 < target.born_at - old.seen_at < self.settings.remember
+                if follows and old.class_index == target.class_index and distances[column] < SAME_OBJECT:
+                    own[column] = distances[column]
+        for row, column in assign(cost).items():
+            self._take_over(new[column], gone[row])
+
+    def _take_over(self, target: Target, old: Target) -> None:
+        (self._targets if old in self._targets else self._ended).remove(old)
+        target.id, target.appearance, target.track_score = old.id, old.appearance, old.track_score
+        spread = math.hypot(old.estimate.size_spread[0], RECOGNISED_SPREAD)
+        if target.detection and spread < self.settings.size_spread:
+            observation = target.detection.observation
+            size = float(np.linalg.norm(old.estimate.sides) / np.linalg.norm(observation.sides))
+            target.estimate, target.state = self._started(target.class_index, observation, size, spread)
 
     def _delete_lost(self, dt: float, has_image: bool) -> None:
         survivors = []
         for target in self._targets:
-            if target.detection is None:
-                target.unseen_for += dt
-            else:
-                target.hits, target.age, target.unseen_for = target.hits + 1, target.age + dt, 0.0
             # A young track's velocity is too vague to coast on for long: it would match any new object.
-            max_age = min(self.settings.coast, 4 * target.age + 2 * dt)
+            max_age = min(self.settings.coast, 4 * (target.seen_at - target.born_at) + 2 * dt)
             if not np.isfinite(target.estimate.position.sum() + target.estimate.normalised_covariance.sum()):
                 log.warning("The estimator diverged on track %d, which ends here.", target.id)
             elif target.track_score <= MIN_TRACK_SCORE:
                 continue
-            elif target.unseen_for <= (max_age if target.confirmed or not has_image else 0):
+            elif self._clock - target.seen_at <= (max_age if target.confirmed or not has_image else 0):
                 survivors.append(target)
+            elif target.confirmed:
+                self._ended.append(target)
         self._targets = survivors
 
-    def _unmatched(self, found: Detections, taken: list[int]) -> list[int]:
+    def _unmatched(self, found: Detections, taken: list[int], crossing: list[Target]) -> list[int]:
         """The rows, best first, that no track explains."""
         if len(taken) == found.total or not self._pose_known:
             return []
         boxes, occupied = bounding_boxes(found.corners), list(taken)
         cover = box_cover(boxes, boxes) * (found.class_index[:, None] == found.class_index)
-        for row in range(found.total):
-            if row not in occupied and found.score[row] >= self._min_score:
+        # Two objects that cross can pass for a third.
+        crowd = bounding_boxes(corners_of(crossing))
+        in_crowd = (box_iou(boxes, crowd) > CROSSING_IOU).any(axis=1)
+        for row in np.flatnonzero((found.score >= self._min_score) & ~in_crowd).tolist():
+            if row not in occupied:
                 occupied += [] if (cover[row, occupied] > MAX_BIRTH_COVER).any() else [row]
         return occupied[len(taken) :]
 
-    def _start(self, found: Detections, lifted: Lifted, shapes: Shapes, row: int) -> None:
-        class_index, detection = int(found.class_index[row]), self._detection(found, lifted, row)
-        size = self._size_guess(class_index, found.corners[row])
-        guess = np.array([size]), np.array([float(self.settings.size_spread)])
-        estimate, state = self.engine.start(self._motion(class_index), detection.observation, *guess)
-        self._targets.append(
-            _Target(
-                self._births, class_index, estimate, state, _row(shapes, row), found.corners[row], detection
-            )
+    def _start(self, seen: _Seen, row: int) -> None:
+        class_index, corners = int(seen.found.class_index[row]), seen.found.corners[row]
+        detection, guess = seen.detection(row), self._size_guess(class_index, corners)
+        started = self._started(class_index, detection.observation, guess, self.settings.size_spread)
+        as_seen, now = (
+            (_row(seen.shapes, row), corners, detection, Appearance(seen.descriptions[row])),
+            self._clock,
         )
+        self._targets.append(Target(self._births, class_index, *started, *as_seen, now, now, now))
         self._births += 1
+
+    def _started(
+        self, class_index: int, observation: Observation, size: float, spread: float
+    ) -> tuple[Estimate, State]:
+        return self.engine.start(self._motion(class_index), observation, *np.array([[size], [spread]], float))
 
     def _size_guess(self, class_index: int, corners: np.ndarray) -> float:
         """The length from which a new track starts. Evaluation overrides this."""
         return self._sizes[class_index]
-
-    def _detection(self, found: Detections, lifted: Lifted, row: int) -> Detection:
-        pose = self._pose[None] if self._pose_known else np.full((1, 4, 4), np.nan)
-        lifted = _row(lifted, row)
-        trusted = self.engine.trusted(lifted, self._pose, found.trust[row : row + 1])
-        observation = Observation(*trusted, found.sides[row : row + 1], pose)
-        return Detection(float(found.score[row]), found.sigma[row], observation, lifted, found.trust[row])
-
-    def _report(self, target: _Target) -> Track:
-        estimate = target.estimate
-        return Track(
-            id=target.id,
-            class_name=self.engine.classes[target.class_index].name,
-            confirmed=target.confirmed,
-            position=estimate.position[0],
-            velocity=estimate.velocity[0],
-            acceleration=estimate.acceleration[0],
-            position_covariance=estimate.position_covariance[0],
-            rotation=estimate.rotation[0],
-            sides=estimate.sides[0],
-            depth=float(estimate.depth[0]),
-            depth_sigma=float(estimate.depth_sigma[0]),
-            observable=bool(estimate.observable[0]),
-            corners=target.corners,
-            detection=target.detection,
-            size_spread=float(estimate.size_spread[0]),
-        )
 
     def _shapes(self) -> Shapes:
         return Shapes(*_stacked([target.shape for target in self._targets]))
@@ -365,7 +310,7 @@ class Tracker:
         return self.engine.classes[class_index].motion
 
 
-Columns = TypeVar("Columns", Shapes, Lifted, Estimate)
+Columns = TypeVar("Columns", Shapes, Lifted, Estimate, Observation)
 
 
 def _row(columns: Columns, row: int) -> Columns:

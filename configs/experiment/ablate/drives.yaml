@@ -1,5 +1,5 @@
 # @package _global_
-# The simulated cars of docs/figures/finetuning.md.
+# Short budgets, for simulated cars.
 minutes: 1.5
 noise_steps: 15
 batch: {clips: 12, frames: 120}

@@ -1,5 +1,5 @@
 # @package _global_
-# The simulated drones of docs/figures/finetuning.md.
+# Short budgets, for simulated drones.
 minutes: 2
 noise_steps: 15
 batch: {clips: 12, frames: 150}

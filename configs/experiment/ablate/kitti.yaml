@@ -1,5 +1,5 @@
 # @package _global_
-# The real cars of docs/figures/finetuning.md.
+# Short budgets, for a few seconds of real cars.
 minutes: 0.5
 noise_steps: 15
 batch: {clips: 8}

@@ -1,6 +1,6 @@
 # @package _global_
-# The drives of docs/figures/finetuning.md.
+# The drives of docs/figures/finetuning.md. Give backgrounds=.
 defaults:
   - override /scene: cars
 
-scene: {train: 16, val: 3, test: 6}
+scene: {train: 40, val: 12, test: 10, seconds: 10}
