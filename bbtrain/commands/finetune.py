@@ -58,6 +58,7 @@ def clip_data(settings: FitOnClips, model: Model) -> FinetuneDataModule:
         "batch": asdict(settings.batch),
         "crops": settings.crops,
         "val_frames": settings.val_frames,
+        "val_share": settings.val_share,
     }
     return FinetuneDataModule(
         settings.data, model, settings.learn, augment=asdict(settings.augment), seed=settings.seed, **sizes

@@ -13,7 +13,6 @@ from bbtrain.runtime.io.cuboid_table import Cuboids
 
 LEAST_FRAMES = 5
 MOST_COPIES = 4
-HELD_OUT_SHARE = 0.25
 
 
 @dataclass
@@ -95,9 +94,11 @@ def in_pieces(tracklets: list[Tracklet], frames: int) -> list[Tracklet]:
     ]
 
 
-def finetuning_spans(dataset: Dataset, most_validation_frames: int) -> tuple[list[Span], list[Span]]:
+def finetuning_spans(
+    dataset: Dataset, most_validation_frames: int, held_out: float
+) -> tuple[list[Span], list[Span]]:
     """What to cut clips from, and whole sequences to validate on: `val`, or else the end of `train`."""
-    training, validation = training_spans(dataset, HELD_OUT_SHARE)
+    training, validation = training_spans(dataset, held_out)
     _refuse_without_tracks(training, f"the train split of {dataset.root}")
     _refuse_without_tracks(validation, f"the validation part of {dataset.root}")
     validation = [span for span in validation if labelled_tracklets([span])]

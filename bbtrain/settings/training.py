@@ -109,6 +109,7 @@ class FitOnClips(Fit):
     crops: int = key(48000, "crops kept in memory, at 4 kB each (12 to 110 kB with learn=all)", ge=5)
     size_spread: float = key(0.7, "the standard deviation of the logarithm of the guessed length", ge=0.01)
     val_frames: int = key(12000, "validate on whole sequences, up to this many frames a dataset", ge=5)
+    val_share: float = key(0.25, "without a val split, the end of train that validates", ge=0.01, le=0.9)
 
 
 @dataclass(kw_only=True)

@@ -169,12 +169,13 @@ class FinetuneDataModule(BaseDataModule):
         crops: int = settings.Finetune.crops,
         val_frames: int = settings.Finetune.val_frames,
         seed: int = 0,
+        val_share: float = settings.Finetune.val_share,
     ) -> None:
         super().__init__(data, seed)
         self.detector, self.frozen = model.detector, learn != "all"
         self.batch, self.crops = settings.ClipBatch(**batch or {}), crops
         training, validation = zip(
-            *(finetuning_spans(each, val_frames) for each in self.datasets), strict=True
+            *(finetuning_spans(each, val_frames, val_share) for each in self.datasets), strict=True
         )
         self.motions = {kind.name: kind.motion for kind in self.detector.classes}
         self.tracklets = self._known(training)

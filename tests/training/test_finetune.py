@@ -29,7 +29,7 @@ QUICK = {"batch.clips": 3, "batch.frames": 20, "crops": 80, "wandb.mode": "disab
 
 @pytest.fixture(scope="module")
 def tracklets(drives):
-    return labelled_tracklets(finetuning_spans(Dataset.open(drives), 100)[0])
+    return labelled_tracklets(finetuning_spans(Dataset.open(drives), 100, 0.25)[0])
 
 
 def clips_of(tracklets, heads, mirror=False, frames=12):

@@ -1,5 +1,7 @@
 # @package _global_
 # The last step of the Bebop detector of docs/figures/real_drones.md.
-minutes: 2.16
-batch: {frames: 120}
+# Half of its one flight makes five validation tracks.
+steps: 60
+batch: {frames: 46}
+val_share: 0.5
 crops: 2000
