@@ -7,7 +7,7 @@ import numpy as np
 
 from bbtrain.formats.bags import open_bag
 from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.ros.frame_tree import FrameTree
+from bbtrain.runtime.ros.frame_tree import FrameTree, ends_in_a_world, warn_of_root
 
 
 def path_in_tf(
@@ -22,7 +22,7 @@ def path_in_tf(
         frame = next((message.header.frame_id for _, _, message in bag.messages([topic])), "")
         for name, _, message in bag.messages(bag.topics("TFMessage", "tfMessage")):
             tree.add_transforms(message, static=name.endswith("tf_static"))
-        if not tree.chain(frame, world):
+        if not ends_in_a_world(tree.chain(frame, world), world):
             for _, _, message in bag.messages(bag.topics("Odometry")):
                 tree.add_pose(message, message.child_frame_id)
     chain = tree.chain(frame, world)
@@ -30,4 +30,5 @@ def path_in_tf(
         raise InputError(f"{path} does not link '{frame}' to world_frame={world}: give another, or body=")
     if not chain:
         return None
+    warn_of_root(chain, world)
     return (lambda time: tree.pose(chain, time)), chain

@@ -47,7 +47,7 @@ KEYS = {
     "find_interval": f"seconds in which the finder sees the whole frame ({TrackerSettings.find_interval})",
     "coast": f"seconds for which a track outlives its last detection ({TrackerSettings.coast})",
     "remember": f"seconds for which an object that has left can be recognised ({TrackerSettings.remember})",
-    "refine_rate": f"crops a second of a confirmed track, at most ({TrackerSettings.refine_rate})",
+    "refine_rate": f"about so many crops a second of a confirmed track ({TrackerSettings.refine_rate})",
     "max_crops": f"with more tracks than this, they take turns in the refiner ({TrackerSettings.max_crops})",
     "overlay": "true to write overlay.mp4",
     "bag": "for bbtrain track alone, like topic= and world_frame=: a bundle has no reader of bags",

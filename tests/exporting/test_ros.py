@@ -3,6 +3,7 @@
 import runpy
 import sys
 from functools import partial
+from itertools import cycle
 from types import SimpleNamespace
 from unittest.mock import MagicMock
 
@@ -16,6 +17,7 @@ from scipy.spatial.transform import Rotation
 from bbtrain.detectors.model import Model
 from bbtrain.exporting.bundle import export_bundle
 from bbtrain.filters.registry import build_estimator
+from bbtrain.formats.bag_path import path_in_tf
 from bbtrain.formats.bags import open_bag, standard_types
 from bbtrain.formats.own_tables import read_tracks
 from bbtrain.formats.track_bag import built
@@ -132,6 +134,7 @@ def test_the_written_bag_and_video_hold_the_tables_tracks(bundle, cli, tmp_path)
     assert (last.header.frame_id, last.child_frame_id, name.text) == ("map", "quad_0", "quad_0")
     assert (clear.action, cuboid.type, name.type) == (clear.DELETEALL, cuboid.CUBE, name.TEXT_VIEW_FACING)
     assert xyz(cuboid.scale) == pytest.approx(SIDES, rel=0.01) and cuboid.color.a > 0
+    assert not clear.ns  # With one, RViz would clear that namespace alone.
     camera = xyz(tf[-1].transforms[0].transform.translation)
     assert camera == pytest.approx(camera_at(tracks.t[-1] - START)[:3, 3], abs=1e-3)
     with av.open(str(tmp_path / "out/overlay.mp4")) as video:
@@ -207,11 +210,17 @@ def test_the_nodes_file_wires_its_messages_through_a_stand_in_for_rclpy(bundle, 
     node.get_parameters_by_prefix.return_value = {"use_sim_time": SimpleNamespace(value=False)}
     helpers.get_message, helpers.set_message_fields = lambda name: dict, dict.update
 
-    def spin(node):
-        takers = {call.args[1]: call.args[2] for call in node.create_subscription.call_args_list}
-        list(play(record(tmp_path / "bag"), takers))
+    def spin_once(timeout_sec=None):
+        """Three messages come while a frame is tracked."""
+        if timeout_sec is None or next(waiting):
+            rclpy.ok.return_value = next(messages, False) is None
 
-    rclpy.spin = spin
+    def played():
+        takers = {call.args[1]: call.args[2] for call in node.create_subscription.call_args_list}
+        yield from play(record(tmp_path / "bag"), takers)
+
+    messages, waiting = played(), cycle([True, True, False])
+    rclpy.SingleThreadedExecutor().spin_once = spin_once
     for name in ("rclpy", "rclpy.executors", "rclpy.qos"):
         monkeypatch.setitem(sys.modules, name, rclpy)
     for name in ("", ".set_message", ".utilities"):
@@ -221,3 +230,33 @@ def test_the_nodes_file_wires_its_messages_through_a_stand_in_for_rclpy(bundle, 
 
     sent = [call.args[0] for call in node.create_publisher().publish.call_args_list]
     assert [each["child_frame_id"] for each in sent if "twist" in each] == ["quad_0"] * (FRAMES - 2)
+
+
+def test_a_slow_node_takes_the_newest_image_whose_pose_has_come(bundle, tmp_path):
+    bridge, times = Bridge(bundle, {}), []
+    takers = {each.topic: each.take for each in bridge.subscriptions}
+    for count, _ in enumerate(play(record(tmp_path / "bag"), takers), start=1):
+        results = bridge.results() if count % 9 == 0 else []
+        times += [own["header"]["stamp"]["nanosec"] / 1e9 for topic, own in results if topic == ODOMETRY]
+    assert len(times) >= 2 and np.diff(times).min() > 1.5 / FPS and times[-1] == (FRAMES - 1) / FPS
+
+
+def test_odometry_carries_a_gimbals_chain_on_to_the_world(tmp_path, caplog):
+    def write_bag(path, with_odometry):
+        with new_bag(path, "mcap") as write:
+            write("/image", "sensor_msgs/msg/Image", header=header_at(5, "optical"))
+            write("/tf", TF, transforms=link(5, "base_link", "optical", MOUNT))
+            pose = {"pose": {"position": {"x": 3.0}, "orientation": {"w": 1.0}}}
+            for _ in range(with_odometry):
+                write(
+                    "/odom",
+                    "nav_msgs/msg/Odometry",
+                    header=header_at(5, "odom"),
+                    child_frame_id="base_link",
+                    pose=pose,
+                )
+        return path_in_tf(path, "/image", None)
+
+    path, chain = write_bag(tmp_path / "a", True)
+    assert chain[-1] == "odom" and path(5.0)[0, 3] == pytest.approx(3.1) and not caplog.text
+    assert write_bag(tmp_path / "b", False)[1][-1] == "base_link" and "stand still" in caplog.text

@@ -345,3 +345,17 @@ def test_two_that_merge_into_one_detection_go_on_along_their_courses(monkeypatch
 
     before, after = ({track.id: np.sign(track.position[1]) for track in history[k]} for k in (10, -1))
     assert len(before) == 2 and after == {key: -side for key, side in before.items()}
+
+
+@pytest.mark.parametrize("fps", [30, 60])
+def test_a_detection_inside_a_track_starts_none_whether_or_not_that_is_refined_now(monkeypatch, fps):
+    part = Actor(lambda time: [15, 0, -3], shows=lambda time: time > 0.1)
+    world = TrueWorld([Actor(hovering), part])
+    assert identities(run(world, Tracker(world.engine(monkeypatch), world.camera), 0.8, fps=fps)) == {0}
+
+
+def test_a_young_track_outlives_the_wait_for_its_crop(monkeypatch):
+    world = TrueWorld([Actor(hovering)])
+    tracker = Tracker(world.engine(monkeypatch), world.camera, TrackerSettings(refine_rate=5))
+    history = run(world, tracker, 0.5, fps=120)
+    assert all(history[2:]) and identities(history) == {0}

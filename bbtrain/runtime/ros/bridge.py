@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from ..geometry.camera import Camera
 from ..tracking.bundle import load_bundle
 from ..tracking.engine import check_range
 from ..tracking.tracker import Tracker, TrackerSettings
-from .frame_tree import FrameTree
+from .frame_tree import FrameTree, warn_of_root
 from .reading import camera_of, image_of, stamp_of
 from .writing import Fields, track_messages
 
@@ -45,7 +46,7 @@ class Subscription(NamedTuple):
 
 
 class Bridge:
-    """Give each message to its subscription's `take`, and then publish what `results` returns."""
+    """Give all messages in hand to their subscriptions' `take`, and then publish what `results` returns."""
 
     def __init__(self, bundle: Path, parameters: Mapping[str, Any]) -> None:
         tracker_keys = [key.name for key in fields(TrackerSettings)]
@@ -62,9 +63,11 @@ class Bridge:
         self.engine = load_bundle(bundle, keys["device"], int8=keys["int8"]).at_image_size(keys["image_size"])
         self._tree = FrameTree(_TF_SECONDS)
         self._tracker: Tracker | None = None
-        self._camera: list[Any] = []
+        self._camera: Camera | None = None
+        self._info: list[Any] = []
+        self._lacked: set[str] = set()
         self._images: deque[Any] = deque(maxlen=_MOST_WAITING)
-        self._frame, self._warned = "", False
+        self._frame = self._world = ""
 
     @property
     def subscriptions(self) -> list[Subscription]:
@@ -104,12 +107,15 @@ class Bridge:
         return []
 
     def _track(self, message: Any, pose: np.ndarray, chain: list[str]) -> list[tuple[str, Fields]]:
-        if self._tracker is None or not chain:
-            if not self._warned:
-                lack = "calibration on camera_info_topic" if chain else f"pose of the frame '{self._frame}'"
+        if self._camera is None or not chain:
+            lack = "calibration on camera_info_topic" if chain else f"pose of the frame '{self._frame}'"
+            if lack not in self._lacked:
                 log.warning("Images are coming, but no %s has come yet.", lack)
-            self._warned = True
+            self._lacked.add(lack)
             return []
+        if self._tracker is None or chain[-1] != self._world:  # Tracks do not carry over into another world.
+            self._tracker, self._world = Tracker(self.engine, self._camera, self._settings), chain[-1]
+            warn_of_root(chain, self._keys["world_frame"])
         time = stamp_of(message)
         tracks = self._tracker.update(image_of(message, self._keys["image_topic"]), time, pose)
         return track_messages(tracks, time, chain[-1])
@@ -133,6 +139,6 @@ class Bridge:
             info.binning_y,
             info.roi,
         ]
-        if values != self._camera:
-            camera = camera_of(info, self._keys["camera_info_topic"], self._keys["rectified"])
-            self._tracker, self._camera = Tracker(self.engine, camera, self._settings), values
+        if values != self._info:
+            self._camera = camera_of(info, self._keys["camera_info_topic"], self._keys["rectified"])
+            self._tracker, self._info = None, values

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from bisect import bisect_left, insort
 from typing import Any
 
@@ -13,6 +14,20 @@ from .reading import stamp_of
 
 WORLD_FRAMES = ("map", "world", "odom")  # By preference.
 LONGEST_GAP = 0.5  # Seconds between two samples of a link, across which it is interpolated.
+
+
+log = logging.getLogger(__name__)
+
+
+def ends_in_a_world(chain: list[str], world: str | None) -> bool:
+    return bool(chain) and bool(world or chain[-1] in WORLD_FRAMES)
+
+
+def warn_of_root(chain: list[str], world: str | None) -> None:
+    if not ends_in_a_world(chain, world):
+        log.warning(
+            "The frame '%s' is taken to stand still, with z up. Give world_frame to confirm it.", chain[-1]
+        )
 
 
 class FrameTree:

@@ -19,7 +19,7 @@ _CUBE, _TEXT, _DELETE_ALL = 1, 9, 3
 def track_messages(tracks: list[Track], time: float, world_frame: str) -> list[tuple[str, Fields]]:
     """Topics and fields: an Odometry for each track, and markers that replace the last frame's."""
     header, messages = header_at(time, world_frame), []
-    markers: list[Fields] = [{"header": header, "ns": "clear", "action": _DELETE_ALL}]
+    markers: list[Fields] = [{"header": header, "action": _DELETE_ALL}]
     for track in tracks:
         name = f"{re.sub(r'[^A-Za-z0-9]+', '_', track.class_name)}_{track.id}"
         pose = {"position": vector(track.position), "orientation": vector(quaternion_of(track.rotation))}

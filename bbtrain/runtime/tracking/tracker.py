@@ -48,7 +48,7 @@ class TrackerSettings:
     find_interval: float = 0.5  # Seconds in which the finder sees the whole frame, while no track is missing.
     coast: float = 2.0  # Seconds for which a track outlives its last detection.
     remember: float = 30.0  # Seconds for which an object that has left can get its identity and size back.
-    refine_rate: float = 30.0  # Crops a second of a confirmed track, at most. It coasts on other frames.
+    refine_rate: float = 30.0  # About so many crops a second of a confirmed track. It coasts on other frames.
     max_crops: int = 8  # With more tracks than this, they take turns in the refiner.
 
     def __post_init__(self) -> None:
@@ -263,7 +263,9 @@ class Tracker:
                 log.warning("The estimator diverged on track %d, which ends here.", target.id)
             elif target.track_score <= MIN_TRACK_SCORE:
                 continue
-            elif self._clock - target.seen_at <= (max_age if target.confirmed or not has_image else 0):
+            elif not target.missing or self._clock - target.seen_at <= (
+                max_age if target.confirmed or not has_image else 0
+            ):
                 survivors.append(target)
             elif target.confirmed:
                 self._ended.append(target)
@@ -278,7 +280,12 @@ class Tracker:
         # Two objects that cross can pass for a third.
         crowd = bounding_boxes(corners_of(crossing))
         in_crowd = (box_iou(boxes, crowd) > CROSSING_IOU).any(axis=1)
-        for row in np.flatnonzero((found.score >= self._min_score) & ~in_crowd).tolist():
+        skipped = [each for each in self._targets if each.skipped and not each.missing]
+        same_class = found.class_index[:, None] == [each.class_index for each in skipped]
+        inside = (box_cover(boxes, bounding_boxes(corners_of(skipped))) * same_class > MAX_BIRTH_COVER).any(
+            axis=1
+        )
+        for row in np.flatnonzero((found.score >= self._min_score) & ~in_crowd & ~inside).tolist():
             if row not in occupied:
                 occupied += [] if (cover[row, occupied] > MAX_BIRTH_COVER).any() else [row]
         return occupied[len(taken) :]
