@@ -17,6 +17,7 @@ INTERVAL = 0.3  # Seconds between the snapshots kept. An object takes about this
 MAX_RANGE_GROWTH = 1.3  # A range that grew by this factor just before a loss marks an occlusion.
 SHORTEST_COURSE, COURSE_SECONDS = 0.19, 1.0
 COURSE_SAMPLES = 12
+MAX_MISFIT = 0.25  # Diagonals. A track that strays further from a line is followed better by its filter.
 
 
 class Snapshot(NamedTuple):
@@ -74,6 +75,9 @@ class History:
             (bearings[late] - bearings[early]) / (seconds[late] - seconds[early])[:, None], axis=0
         )
         bearing = np.median((bearings - seconds[:, None] * rate)[-3:], axis=0)
+        misfit = np.linalg.norm(bearings - seconds[:, None] * rate - bearing, axis=1) * ranges
+        if not is_lost and np.median(misfit) > MAX_MISFIT:
+            return None
         usual = shapes[np.argsort(ranges)[len(ranges) // 2]]
         distance = np.linalg.norm(usual.position)
         return Course(times[-1], usual._replace(position=distance * bearing[None]), distance * rate)

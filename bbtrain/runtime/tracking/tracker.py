@@ -188,6 +188,7 @@ class Tracker:
             if target.course:
                 seconds = self._clock - target.course.time
                 own[:] = with_course(own, target.course.at(self._clock), seconds, seen.shapes)
+            if target.missing or target.clear_at < self._clock:
                 own += target.appearance.costs(seen.descriptions)
             own += MISSING_COST * target.missing
         cost[np.array([[target.class_index] for target in targets]) != seen.found.class_index] = np.inf
