@@ -127,18 +127,23 @@ def overlay(engine: Engine, sequence: Sequence, video: Path, out: Path) -> None:
 
 
 def accuracy(bundle: Path, sequences: list[Sequence]) -> None:
-    hurried = TrackerSettings(max_crops=3)  # So that five drones take turns, as twenty do by default.
-    exact, quick = (
-        np.array([each.nide(scores.estimators[0]).mean() for each in scores.objects])
-        for int8, settings in ((False, UNHURRIED), (True, hurried))
-        for scores in [score_tracking(load_bundle(bundle, "cpu", int8=int8), sequences, settings, True)]
-    )
-    change = (quick - exact) / exact.mean()
-    print(
-        f"  {len(exact)} drones. float32 on every frame: {exact.mean():.3f}; "
-        f"int8, taking turns: {quick.mean():.3f}, {change.mean():+.1%} "
-        f"with a standard error of {change.std() / (len(change) - 1) ** 0.5:.1%}"
-    )
+    def errors(int8: bool, settings: TrackerSettings) -> np.ndarray:
+        scores = score_tracking(load_bundle(bundle, "cpu", int8=int8), sequences, settings, progress=True)
+        return np.array([each.nide(scores.estimators[0]).mean() for each in scores.objects])
+
+    exact = errors(False, UNHURRIED)
+    print(f"  {len(exact)} drones in float32, refined on every frame: {exact.mean():.3f}", flush=True)
+    # With three crops, five drones take turns as twenty do by default.
+    for name, settings in {
+        "as deployed": TrackerSettings(),
+        "taking turns": TrackerSettings(max_crops=3),
+    }.items():
+        change = errors(True, settings) / exact.mean() - exact / exact.mean()
+        standard_error = change.std() / (len(change) - 1) ** 0.5
+        print(
+            f"  {name}: {change.mean():+.1%} of that, with a standard error of {standard_error:.1%}",
+            flush=True,
+        )
 
 
 class Loop(FrameSource):

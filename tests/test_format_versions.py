@@ -22,7 +22,7 @@ from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS, ObjectClass
 CLASSES = {ObjectClass("Car", 1, "generic"), ObjectClass("drone", 4, "multicopter")}
 
 
-@pytest.fixture(scope="module", params=[1])
+@pytest.fixture(scope="module", params=[1, 2])
 def kept(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("kept")
     with zipfile.ZipFile(Path(__file__).parent / f"fixtures/format_{request.param}.zip") as archive:
@@ -62,7 +62,7 @@ def test_a_checkpoint_keeps_all_its_learned_noise(kept, estimator, motion, caplo
     noise = load_model(kept / "model.pt").noise
     used = estimator_factory({"name": estimator, "noise": {}}, noise)(motion).noise()
     assert stored and noise[estimator][motion] == stored
-    if estimator == "size_bank":  # Another filter's noise is set aside as a whole, with a note.
+    if "prior" in stored:  # Another filter's noise is set aside as a whole, with a note.
         stored = build_estimator(estimator, motion).noise()
         assert "an earlier size_bank's" in caplog.text
     for key, value in stored.items():

@@ -174,7 +174,7 @@ class Tracker:
         return _Seen(found, lifted, observations, shapes, describe(found.appearance, found.sides))
 
     def _associate(self, seen: _Seen, dt: float) -> dict[int, int]:
-        """Each detected target's row. Confirmed tracks are matched first, and tentative ones after."""
+        """Each detected target's row. Confirmed tracks are matched first, then lost ones, then tentative ones."""
         targets = self._targets
         if not targets or not seen.found.total:
             return {}
@@ -192,11 +192,14 @@ class Tracker:
                 own += target.appearance.costs(seen.descriptions)
             own += MISSING_COST * target.missing
         cost[np.array([[target.class_index] for target in targets]) != seen.found.class_index] = np.inf
-        pairs = assign(np.where(confirmed, cost, np.inf))
-        if confirmed.all():
-            return pairs
-        cost[:, list(pairs.values())] = np.inf
-        return pairs | assign(np.where(confirmed, np.inf, cost))
+        # A lost track's gate is wide. Matched together with the others, it would push them off their objects.
+        lost = np.array([[target.missing and target.clear_at == self._clock] for target in targets])
+        pairs: dict[int, int] = {}
+        for rank in (confirmed & ~lost, confirmed & lost, ~confirmed):
+            if rank.any() and len(pairs) < seen.found.total:
+                cost[:, list(pairs.values())] = np.inf
+                pairs |= assign(np.where(rank, cost, np.inf))
+        return pairs
 
     def _note(self, target: Target, clear: bool) -> None:
         """Count a detection or a miss. A newly lost track is rolled back to before its occlusion began."""
