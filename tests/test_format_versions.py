@@ -18,6 +18,7 @@ from bbtrain.filters.bank import retired
 from bbtrain.filters.registry import build_estimator
 from bbtrain.formats.own_tables import read_tracks
 from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS, ObjectClass
+from bbtrain.runtime.tracking.bundle import load_bundle
 
 CLASSES = {ObjectClass("Car", 1, "generic"), ObjectClass("drone", 4, "multicopter")}
 
@@ -67,6 +68,13 @@ def test_a_checkpoint_keeps_all_its_learned_noise(kept, estimator, motion, caplo
         assert "an earlier size_bank's" in caplog.text
     for key, value in stored.items():
         assert used[key] == pytest.approx(value)
+
+
+def test_a_trust_head_and_networks_in_int8_stay_in_use(kept):
+    has_them = torch.load(kept / "model.pt", weights_only=True)["version"] > 1
+    engine = load_bundle(kept / "bundle", device="cpu")
+    assert (load_model(kept / "model.pt").detector.trust is not None) == has_them
+    assert ("trust" in engine.graphs) == ("int8" in engine.provider) == has_them
 
 
 @pytest.mark.parametrize("finder", ["pyramid", "yolo"])

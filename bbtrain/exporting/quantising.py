@@ -77,8 +77,8 @@ def _quantise(source: Path, target: Path, calls: Calls) -> None:
         follows = all(name in made_by and made_by[name].name in chosen for name in node.input)
         if node.op_type == "Conv" or (node.op_type in ("Add", "Relu", "MaxPool") and follows):
             chosen.add(node.name)
-    disabled = logging.root.manager.disable
-    logging.disable(logging.WARNING)  # It advises a preprocessing that only other kinds of network need.
+    # It logs advice for other kinds of network, and would give a root logger that has no handler one.
+    logging.root.addHandler(quiet := logging.NullHandler())
     try:
         quantize_static(
             model,
@@ -91,7 +91,7 @@ def _quantise(source: Path, target: Path, calls: Calls) -> None:
             extra_options={"CalibMovingAverage": True, "CalibMovingAverageConstant": 0.1},
         )
     finally:
-        logging.disable(disabled)
+        logging.root.removeHandler(quiet)
 
 
 def _differences(engine: Engine, name: str, twin: Graph, calls: Calls) -> tuple[float, float]:

@@ -9,13 +9,15 @@ import tempfile
 from contextlib import chdir
 from pathlib import Path
 
+from lightning.pytorch import Trainer
+
+from bbtrain import FinetuneDataModule, FinetuneModule
 from bbtrain.commands.main import run_command
 from bbtrain.detectors.model import MODEL_FILE, load_model, save_model
 from support.drive import TINY, write_drive
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 FLIGHTS = {"train": 1, "val": 1, "test": 0, "seconds": 1, "fps": 10, "width": 128, "height": 96}
-TUNING = {"steps": 3, "batch.clips": 3, "batch.frames": 20, "crops": 200, "wandb.mode": "disabled"}
 
 
 def bbtrain(verb, **keys):
@@ -33,10 +35,14 @@ def write_files(kept):
     (flights / "audit.html").unlink()
     data = f"[{drives},{flights}]"
     run = bbtrain("train", data=data, steps=600, out="trained", **TINY)
-    for estimator in ("bearing_box", "size_bank"):
-        run = bbtrain("finetune", model=run, data=data, estimator=estimator, out=estimator, **TUNING)
     shutil.copy(Path(run, MODEL_FILE), kept / MODEL_FILE)
-    bbtrain("export", model=kept / MODEL_FILE, out=kept / "bundle")
+    # Not the command, which would hand back the given model: so little data shows no gain.
+    for estimator in ("bearing_box", "size_bank"):
+        module = FinetuneModule(model := load_model(kept / MODEL_FILE), estimator)
+        clips = FinetuneDataModule([drives, flights], model, batch={"clips": 3, "frames": 20}, crops=200)
+        Trainer(max_steps=2, accelerator="cpu", barebones=True, limit_val_batches=0).fit(module, clips)
+        module.save(kept / MODEL_FILE)
+    bbtrain("export", model=kept / MODEL_FILE, data=drives, out=kept / "bundle")
 
     # The full-size networks pin the names and shapes of the weights. Zeros take no room in the archive.
     for finder in ("pyramid", "yolo"):
