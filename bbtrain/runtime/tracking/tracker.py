@@ -297,12 +297,23 @@ class Tracker:
     def _start(self, seen: _Seen, row: int) -> None:
         class_index, corners = int(seen.found.class_index[row]), seen.found.corners[row]
         detection, guess = seen.detection(row), self._size_guess(class_index, corners)
-        started = self._started(class_index, detection.observation, guess, self.settings.size_spread)
-        as_seen, now = (
-            (_row(seen.shapes, row), corners, detection, Appearance(seen.descriptions[row])),
-            self._clock,
+        estimate, state = self._started(class_index, detection.observation, guess, self.settings.size_spread)
+        shape, appearance, now = _row(seen.shapes, row), Appearance(seen.descriptions[row]), self._clock
+        self._targets.append(
+            Target(
+                self._births,
+                class_index,
+                estimate,
+                state,
+                shape,
+                corners,
+                detection,
+                appearance,
+                now,
+                now,
+                now,
+            )
         )
-        self._targets.append(Target(self._births, class_index, *started, *as_seen, now, now, now))
         self._births += 1
 
     def _started(
