@@ -174,7 +174,7 @@ class Tracker:
         return _Seen(found, lifted, observations, shapes, describe(found.appearance, found.sides))
 
     def _associate(self, seen: _Seen, dt: float) -> dict[int, int]:
-        """Each detected target's row. Confirmed tracks are matched first, then lost ones, then tentative ones."""
+        """Each detected target's row. Followed tracks choose first, then lost ones, then tentative ones."""
         targets = self._targets
         if not targets or not seen.found.total:
             return {}
