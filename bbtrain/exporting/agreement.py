@@ -112,6 +112,8 @@ def _filter_flight(engine: Engine, motion: str, frames: int, count: int) -> list
     rng = np.random.default_rng(0)
     steps = rng.uniform(0.03, 0.1, frames)
     sides, sigma = np.tile([1.0, 0.8, 0.3], (count, 1)), np.full((count, 8, 2), 0.5)
+    # Every other object's corners fit far better than their sigma says, as a network's do.
+    noise = sigma * np.resize([1.0, 0.2], count)[:, None, None]
     estimates = []
     state: tuple[np.ndarray, ...] = ()
     for frame, time in enumerate(steps.cumsum()):
@@ -121,7 +123,7 @@ def _filter_flight(engine: Engine, motion: str, frames: int, count: int) -> list
         world_from_object = pose_from(outward + np.array([5, 0, 0.5]), tilt.as_quat())
         world_from_camera = pose_from(np.array([0, 0.5 * np.sin(2 * time), 0]), _LOOKING_ALONG_X)
         corners = _CAMERA.project(cuboid_corners(invert(world_from_camera) @ world_from_object, 0.5 * sides))
-        lifted = engine.lift(*_CAMERA.sightings(rng.normal(corners, sigma), sigma), sides)
+        lifted = engine.lift(*_CAMERA.sightings(rng.normal(corners, noise), sigma), sides)
         lifted = engine.trusted(lifted, world_from_camera, rng.normal(0, 0.02, (count, len(TRUST))))
         observation = Observation(*lifted, sides, np.tile(world_from_camera, (count, 1, 1)))
         if frame == 0:
