@@ -51,7 +51,7 @@ class FrameDetector:
         for target in targets:
             target.skipped |= target.confirmed and not is_refining
         refined, held = self._refine(image, camera, [t for t in targets if t.awaits_crop and not t.skipped])
-        missing = [each for each in targets if each not in held and (each.missing or not each.skipped)]
+        missing = [each for each in targets if each not in held and not each.is_between_crops]
         # A track that the finder doubts is likely a false one, and is worth no search.
         wanted = [each for each in missing if each.in_view and each.track_score >= 0]
         lost = [each for each in wanted if each.confirmed and not each.missing]
@@ -66,7 +66,7 @@ class FrameDetector:
         if not tiles:
             return detections.suppress_duplicates(refined)
         self.finder_runs += 1
-        skipped = [each for each in targets if each.skipped and not each.missing]
+        skipped = [each for each in targets if each.is_between_crops]
         followed = [*held, *skipped], np.concatenate([refined.corners, corners_of(skipped)])
         found = self._find(image, camera, tiles, *followed, missing)
         return detections.suppress_duplicates(Detections.joined([refined, found]))

@@ -84,6 +84,11 @@ class Target:
         """The refiner can take the occluder for the object, so an occluded track waits for the finder."""
         return self.in_view and not self.occluded
 
+    @property
+    def is_between_crops(self) -> bool:
+        """Not looked for in this frame, and taken to be where it is expected."""
+        return self.skipped and not self.missing
+
     def report(self, class_name: str) -> Track:
         estimate = self.estimate
         return Track(

@@ -284,7 +284,7 @@ class Tracker:
         # Two objects that cross can pass for a third.
         crowd = bounding_boxes(corners_of(crossing))
         in_crowd = (box_iou(boxes, crowd) > CROSSING_IOU).any(axis=1)
-        skipped = [each for each in self._targets if each.skipped and not each.missing]
+        skipped = [each for each in self._targets if each.is_between_crops]
         same_class = found.class_index[:, None] == [each.class_index for each in skipped]
         inside = (box_cover(boxes, bounding_boxes(corners_of(skipped))) * same_class > MAX_BIRTH_COVER).any(
             axis=1
