@@ -13,7 +13,8 @@ from bbtrain.commands.closing import announce, command_line
 from bbtrain.commands.dispatch import run_request
 from bbtrain.commands.request import Request
 from bbtrain.datasets.dataset import Dataset, Sequence
-from bbtrain.evaluation.tracking import SETTLING_SECONDS, STARTS, TrackedObject, score_tracking
+from bbtrain.evaluation.track_errors import SETTLING_SECONDS, STARTS
+from bbtrain.evaluation.tracking import TrackedObject, score_tracking
 from bbtrain.formats.frames import background_files
 from bbtrain.reports.demo import DemoFlight, DemoStep, Tuning, demo_page
 from bbtrain.reports.sweep_folder import METRICS_FILE

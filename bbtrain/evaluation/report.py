@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from bbtrain.evaluation.detection import DetectionScores
-from bbtrain.evaluation.tracking import STARTS, TrackingScores
+from bbtrain.evaluation.track_errors import STARTS
+from bbtrain.evaluation.tracking import TrackingScores
 from bbtrain.reports.evaluation import DepthCurve, add_detection, add_tracking
 from bbtrain.reports.page import Page
 

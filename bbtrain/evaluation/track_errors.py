@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from bbtrain.evaluation.depth import nide
 from bbtrain.runtime.geometry.trajectory import Trajectory
 
+STARTS = {"half": 0.5, "twice": 2.0}  # The guesses at a length from which tracks are scored.
 SETTLING_SECONDS = 5.0
 _VELOCITY_STEP = 0.1  # Seconds each way. A shorter one would differentiate the truth's noise.
 

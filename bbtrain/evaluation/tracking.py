@@ -19,8 +19,7 @@ from bbtrain.datasets.dataset import Sequence
 from bbtrain.evaluation.detection import mean_or_none
 from bbtrain.evaluation.identity import FrameOverlaps, identity_figures
 from bbtrain.evaluation.matching import box_fits, can_be_found, is_ignored, label_overlaps
-from bbtrain.evaluation.track_errors import SETTLING_SECONDS as SETTLING_SECONDS
-from bbtrain.evaluation.track_errors import Comparison, States, track_figures
+from bbtrain.evaluation.track_errors import STARTS, Comparison, States, track_figures
 from bbtrain.filters.registry import build_estimator
 from bbtrain.inference.engine import as_measurement
 from bbtrain.inference.replay import run_tracks
@@ -33,7 +32,6 @@ from bbtrain.runtime.tracking.engine import Engine, Observation
 from bbtrain.runtime.tracking.results import backfill_confirmed
 from bbtrain.runtime.tracking.tracker import Track, Tracker, TrackerSettings
 
-STARTS = {"half": 0.5, "twice": 2.0}
 BASELINE = "fixed_size"
 MATCH_IOU = 0.3  # Lower than for detections, since a coasting track counts too.
 _RESULTS = 9  # Depth, its sigma, position, velocity and length.

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from bbtrain.evaluation.track_errors import Comparison, States, track_figures
-from bbtrain.evaluation.tracking import STARTS
+from bbtrain.evaluation.track_errors import STARTS, Comparison, States, track_figures
 from bbtrain.filters.interface import Measurement
 from bbtrain.inference.engine import EstimatorFactory
 from bbtrain.inference.replay import run_filter

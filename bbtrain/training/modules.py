@@ -20,7 +20,7 @@ from bbtrain.inference.engine import EstimatorFactory, estimators_for
 from bbtrain.reports.training import flat_numbers
 from bbtrain.runtime.errors import InputError
 from bbtrain.settings.training import Finetune, Train
-from bbtrain.training.clipping import clip_to_median
+from bbtrain.training.clipping import clip_to_median, zero_bad_gradients
 from bbtrain.training.clips import ClipBatch, Clips, predict_clips
 from bbtrain.training.hard_negatives import with_hard_negatives
 from bbtrain.training.heads import heads_of
@@ -58,9 +58,7 @@ class BaseModule(LightningModule):
         return total
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        for weight in self.parameters():
-            if weight.grad is not None:
-                weight.grad.nan_to_num_(0, 0, 0)  # One outlier must not end a long run.
+        zero_bad_gradients(self.parameters())
 
     def on_validation_epoch_end(self) -> None:
         self.figures = self.validation_figures()

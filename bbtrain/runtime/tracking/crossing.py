@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ..geometry.cuboid import bounding_boxes, box_iou
-from .target import Target, corners_of
+from .target import Target, outlines_of
 
 CROSSING_IOU, MERGED_IOU = 0.2, 0.4
 LONGEST_CROSSING, LONGEST_MERGE = 2.0, 0.7  # Seconds. Objects that overlap for longer fly together.
@@ -30,6 +29,6 @@ def merged(crossing: list[Target], now: float) -> list[Target]:
 def _overlapping(targets: list[Target], least: float) -> list[Target]:
     if len(targets) < 2:
         return []
-    boxes, classes = bounding_boxes(corners_of(targets)), np.array([each.class_index for each in targets])
-    near = (box_iou(boxes, boxes) > least) & (classes[:, None] == classes)
+    outlines = outlines_of(targets)
+    near = outlines.overlaps(outlines) > least
     return [targets[index] for index in np.flatnonzero(near.sum(axis=1) > 1)]

@@ -11,10 +11,11 @@ import numpy as np
 from ..errors import InputError
 from ..geometry import views
 from ..geometry.camera import Camera
-from ..geometry.cuboid import apparent_size, bounding_boxes, box_iou
+from ..geometry.cuboid import apparent_size
 from ..geometry.rigid import quaternion_of
 from ..io.cuboid_table import TRUST, Cuboids
 from .engine import Engine, Lifted
+from .outlines import Outlines
 
 SAME_OBJECT_IOU = 0.6
 PREFILTER_SHARE = 0.25  # Of min_score. What the first pass scores lower is dropped.
@@ -59,10 +60,9 @@ class Detections(NamedTuple):
     def rows(self, selection: np.ndarray | list[int]) -> Detections:
         return Detections(*(column[selection] for column in self))
 
-    def overlaps(self, other: Detections) -> np.ndarray:
-        """Intersection over union of the bounding rectangles; zero between different classes."""
-        same_class = self.class_index[:, None] == other.class_index
-        return box_iou(bounding_boxes(self.corners), bounding_boxes(other.corners)) * same_class
+    @property
+    def outlines(self) -> Outlines:
+        return Outlines(self.corners, self.class_index)
 
 
 _NONE = Detections.of(
@@ -125,7 +125,7 @@ def suppress_duplicates(found: Detections) -> Detections:
     if found.total < 2:
         return found
     found = found.rows(np.argsort(-found.score, kind="stable"))
-    repeats = np.triu(found.overlaps(found) > SAME_OBJECT_IOU, k=1)
+    repeats = np.triu(found.outlines.overlaps(found.outlines) > SAME_OBJECT_IOU, k=1)
     kept = np.ones(found.total, dtype=bool)
     for row in np.flatnonzero(repeats.any(axis=1)):
         if kept[row]:

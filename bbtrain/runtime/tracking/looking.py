@@ -7,12 +7,13 @@ import math
 import numpy as np
 
 from ..geometry.camera import Camera
-from ..geometry.cuboid import apparent_size, bounding_boxes, box_iou
+from ..geometry.cuboid import apparent_size
 from . import detections
 from .detections import Detections
 from .engine import Engine
+from .outlines import Outlines
 from .search import Search, Tile
-from .target import Target, corners_of
+from .target import Target, outlines_of
 
 MIN_REFINER_SCORE = 0.3  # Below this, the crop no longer holds the object.
 RECROP_SHIFT = 0.15  # A crop that was off by this share of the object's size is cut again.
@@ -58,7 +59,7 @@ class FrameDetector:
         tiles = []
         # At a high frame rate the finder takes the frames that the refiner leaves.
         if lost or not (is_refining and dt < self._period and targets):
-            middles = (corners_of(group).mean(axis=1) for group in (wanted, lost))
+            middles = (outlines_of(group).middles for group in (wanted, lost))
             tiles, self._since_searching = (
                 self._search.due(self._since_searching, bool(targets), *middles),
                 0.0,
@@ -67,8 +68,8 @@ class FrameDetector:
             return detections.suppress_duplicates(refined)
         self.finder_runs += 1
         skipped = [each for each in targets if each.is_between_crops]
-        followed = [*held, *skipped], np.concatenate([refined.corners, corners_of(skipped)])
-        found = self._find(image, camera, tiles, *followed, missing)
+        places = Outlines(*map(np.concatenate, zip(refined.outlines, outlines_of(skipped), strict=True)))
+        found = self._find(image, camera, tiles, [*held, *skipped], places, missing)
         return detections.suppress_duplicates(Detections.joined([refined, found]))
 
     def _skip_surplus(self, targets: list[Target], next_turn: float) -> None:
@@ -92,7 +93,7 @@ class FrameDetector:
         """What the refiner finds at the predictions, and the targets that it holds."""
         if self._engine.crop_size is None or not targets:
             return Detections.none(), []
-        aims, classes = corners_of(targets), np.array([each.class_index for each in targets])
+        aims, classes = outlines_of(targets)
         found = detections.refine(self._engine, image, camera, aims, classes)
         shift = np.linalg.norm((found.corners - aims).mean(axis=1), axis=1)
         if (off := shift > RECROP_SHIFT * apparent_size(aims)).any():
@@ -108,24 +109,22 @@ class FrameDetector:
         camera: Camera,
         tiles: list[Tile],
         followed: list[Target],
-        corners: np.ndarray,
+        places: Outlines,
         missing: list[Target],
     ) -> Detections:
-        """What the finder sees besides the `followed` targets, which are at `corners`. It scores those."""
-
-        def overlaps(found: Detections) -> np.ndarray:
-            same_class = found.class_index[:, None] == [each.class_index for each in followed]
-            return box_iou(bounding_boxes(found.corners), bounding_boxes(corners)) * same_class
-
+        """What the finder sees besides the `followed` targets, which are at `places`. It scores those."""
         engine, least = self._engine, LOW_SCORE_SHARE * self._min_score
         rough = Detections.joined([detections.find(engine, image, least, tile.box) for tile in tiles])
-        unexplained = overlaps(rough).max(axis=1, initial=0) <= detections.SAME_OBJECT_IOU
+        overlaps = rough.outlines.overlaps(places)
+        unexplained = overlaps.max(axis=1, initial=0) <= detections.SAME_OBJECT_IOU
         found = rough.rows(unexplained & (rough.score >= self._score_thresholds(rough, missing)))
         found = detections.refine_twice(engine, image, camera, found, self._min_score)
         found = found.rows(found.score >= self._score_thresholds(found, missing))
         # A rough box counts too, if it overlaps the track once it is refined.
-        detected = np.vstack([overlaps(rough), overlaps(found)]).max(axis=0, initial=0) > TRACK_SCORE_IOU
-        searched = np.any([tile.holds(corners.mean(axis=1)) for tile in tiles], axis=0)
+        detected = (
+            np.vstack([overlaps, found.outlines.overlaps(places)]).max(axis=0, initial=0) > TRACK_SCORE_IOU
+        )
+        searched = np.any([tile.holds(places.middles) for tile in tiles], axis=0)
         for index in np.flatnonzero(searched):
             target = followed[index]
             target.track_score = min(target.track_score + (1 if detected[index] else -1), MAX_TRACK_SCORE)
@@ -133,6 +132,7 @@ class FrameDetector:
 
     def _score_thresholds(self, found: Detections, missing: list[Target]) -> np.ndarray:
         """The score that each detection needs, which is lower near a confirmed track that is missing."""
-        expected = corners_of([each for each in missing if each.confirmed])
-        gaps = np.linalg.norm(found.corners.mean(axis=1)[:, None] - expected.mean(axis=1), axis=-1)
-        return self._min_score * np.where((gaps < apparent_size(expected)).any(axis=1), LOW_SCORE_SHARE, 1)
+        expected = outlines_of([each for each in missing if each.confirmed])
+        gaps = np.linalg.norm(found.outlines.middles[:, None] - expected.middles, axis=-1)
+        is_near = (gaps < apparent_size(expected.corners)).any(axis=1)
+        return self._min_score * np.where(is_near, LOW_SCORE_SHARE, 1)

@@ -12,6 +12,7 @@ from .appearance import Appearance
 from .association import Shapes
 from .engine import Estimate, Lifted, Observation, State
 from .occlusion import Course, History
+from .outlines import Outlines
 
 FRAMES_TO_CONFIRM = 3
 
@@ -111,5 +112,6 @@ class Target:
         )
 
 
-def corners_of(targets: list[Target]) -> np.ndarray:
-    return np.array([each.corners for each in targets]).reshape(-1, 8, 2)
+def outlines_of(targets: list[Target]) -> Outlines:
+    corners = np.array([each.corners for each in targets]).reshape(-1, 8, 2)
+    return Outlines(corners, np.array([each.class_index for each in targets], np.int64))

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..geometry.camera import Camera
-from ..geometry.cuboid import bounding_boxes, box_cover, box_iou
+from ..geometry.cuboid import box_cover
 from . import detections
 from .appearance import SAME_OBJECT, Appearance, describe
 from .assignment import assign
@@ -24,7 +24,7 @@ from .engine import Engine, Estimate, Lifted, Observation, State, check_range
 from .faults import StreamGuard
 from .looking import MIN_TRACK_SCORE, FrameDetector
 from .occlusion import Snapshot
-from .target import FRAMES_TO_CONFIRM, Detection, Target, corners_of
+from .target import FRAMES_TO_CONFIRM, Detection, Target, outlines_of
 from .target import Track as Track
 
 # A detection that lies further inside a tracked or better one is likely a part of it, and starts no track.
@@ -279,16 +279,12 @@ class Tracker:
         """The rows, best first, that no track explains."""
         if len(taken) == found.total or not self._pose_known:
             return []
-        boxes, occupied = bounding_boxes(found.corners), list(taken)
-        cover = box_cover(boxes, boxes) * (found.class_index[:, None] == found.class_index)
+        outlines, occupied = found.outlines, list(taken)
+        cover = outlines.overlaps(outlines, box_cover)
         # Two objects that cross can pass for a third.
-        crowd = bounding_boxes(corners_of(crossing))
-        in_crowd = (box_iou(boxes, crowd) > CROSSING_IOU).any(axis=1)
-        skipped = [each for each in self._targets if each.is_between_crops]
-        same_class = found.class_index[:, None] == [each.class_index for each in skipped]
-        inside = (box_cover(boxes, bounding_boxes(corners_of(skipped))) * same_class > MAX_BIRTH_COVER).any(
-            axis=1
-        )
+        in_crowd = (outlines.overlaps(outlines_of(crossing)) > CROSSING_IOU).any(axis=1)
+        skipped = outlines_of([each for each in self._targets if each.is_between_crops])
+        inside = (outlines.overlaps(skipped, box_cover) > MAX_BIRTH_COVER).any(axis=1)
         for row in np.flatnonzero((found.score >= self._min_score) & ~in_crowd & ~inside).tolist():
             if row not in occupied:
                 occupied += [] if (cover[row, occupied] > MAX_BIRTH_COVER).any() else [row]
