@@ -1,4 +1,4 @@
-"""timm backbones, and their pretrained weights."""
+"""Backbones by name, and their pretrained weights."""
 
 import logging
 from contextlib import suppress
@@ -10,6 +10,7 @@ from huggingface_hub import get_hf_file_metadata, hf_hub_download, hf_hub_url, t
 from jaxtyping import UInt8
 from torch import Tensor, nn
 
+from bbtrain.detectors.compact import COMPACT, WIDTHS, CompactNet
 from bbtrain.runtime.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -29,21 +30,9 @@ class Backbone(nn.Module):
     def __init__(self, name: str, pretrained: bool, blocks_per_stage: int | None = None) -> None:
         super().__init__()
         statistics = pretrained_config(name)
-        weights = _weights_file(name) if pretrained else None
+        weights = _weights_file(name) if pretrained and name != COMPACT else None
         self.pretrained = weights is not None
-        self.stages = timm.create_model(
-            name,
-            pretrained=self.pretrained,
-            pretrained_cfg_overlay={"file": weights},
-            features_only=True,
-            out_indices=_stages_at_8_and_16(name),
-        )
-        self.channels: list[int] = self.stages.feature_info.channels()  # type: ignore[union-attr, operator]
-        for key, stage in list(self.stages.named_children()):
-            if blocks_per_stage and key.startswith("layer") and isinstance(stage, nn.Sequential):
-                setattr(self.stages, key, stage[:blocks_per_stage])
-            if self.pretrained and key in ("conv1", "bn1", "layer1"):
-                stage.requires_grad_(False)  # Edge filters need no more training, and their gradient is slow.
+        self.stages, self.channels = _stages(name, weights, blocks_per_stage)
         self.register_buffer("mean", 255 * torch.tensor(statistics.mean).view(3, 1, 1))
         self.register_buffer("deviation", 255 * torch.tensor(statistics.std).view(3, 1, 1))
         self.register_buffer("to_rgb", torch.block_diag(*[torch.eye(3).flip(0)] * RUN), persistent=False)
@@ -63,11 +52,32 @@ def conv_block(inputs: int, outputs: int, kernel: int = 3, stride: int = 1) -> n
     return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
 
 
+def _stages(name: str, weights: str | None, blocks_per_stage: int | None) -> tuple[nn.Module, list[int]]:
+    """The network, and the channels of its two outputs."""
+    if name == COMPACT:
+        return CompactNet(blocks_per_stage or 1), list(WIDTHS[-2:])
+    stages = timm.create_model(
+        name,
+        pretrained=weights is not None,
+        pretrained_cfg_overlay={"file": weights},
+        features_only=True,
+        out_indices=_stages_at_8_and_16(name),
+    )
+    for key, stage in list(stages.named_children()):
+        if blocks_per_stage and key.startswith("layer") and isinstance(stage, nn.Sequential):
+            setattr(stages, key, stage[:blocks_per_stage])
+        if weights is not None and key in ("conv1", "bn1", "layer1"):
+            stage.requires_grad_(False)  # Edge filters need no more training, and their gradient is slow.
+    return stages, stages.feature_info.channels()  # type: ignore[union-attr, operator]
+
+
 def pretrained_config(name: str) -> Any:
+    if name == COMPACT:
+        return timm.models.PretrainedCfg()
     with suppress(RuntimeError):  # For an unknown tag after the dot.
         if timm.is_model(name):
             return timm.get_pretrained_cfg(name) or timm.models.PretrainedCfg()
-    raise InputError(f"timm has no backbone named {name}; try resnet18.a1_in1k")
+    raise InputError(f"timm has no backbone named {name}; try resnet18.a1_in1k or {COMPACT}")
 
 
 def _stages_at_8_and_16(name: str) -> list[int]:

@@ -11,7 +11,7 @@ Precision = Literal["auto", "bf16-mixed", "16-mixed", "32-true", "bf16", "float3
 @dataclass
 class Pyramid:
     name: str = "pyramid"
-    backbone: str = key("resnet18.a1_in1k", "a timm model")
+    backbone: str = key("resnet18.a1_in1k", "a timm model, or compact")
     blocks_per_stage: int | None = key(1, "of a ResNet; null keeps them all", ge=0)
     width: int = key(96, "channels of the feature pyramid", ge=1)
 

@@ -32,7 +32,7 @@ class Wandb:
 
 @dataclass
 class Refiner:
-    backbone: str = key("resnet18.a1_in1k", "a timm model")
+    backbone: str = key("resnet18.a1_in1k", "a timm model, or compact")
     blocks_per_stage: int | None = key(None, "of a ResNet; 1 halves its cost, and null keeps them all", ge=1)
     crop_size: int = key(64, "pixels, a multiple of 16", ge=16, multiple_of=16)
 

@@ -149,6 +149,20 @@ def test_without_pretrained_weights_there_is_a_notice(monkeypatch, caplog):
     assert "No pretrained weights" in caplog.text
 
 
+def test_compact_networks_download_nothing_and_come_back_whole(monkeypatch, tmp_path):
+    monkeypatch.setattr(backbone, "_weights_file", lambda name: pytest.fail(f"{name} was fetched"))
+    compact = {"backbone": "compact"}
+    settings = {"finder": {"name": "pyramid", **compact}, "refiner": compact, "image_size": 128}
+    built, images = build_detector(settings, CLASSES, [None] * 2, pretrained=True), windows(OUTLINE).images
+    assert all(weight.requires_grad for weight in built.parameters())
+    assert [level.shape[2:] for level in built.finder.backbone(images)] == [(16, 16), (8, 8)]
+
+    save_model(Model(built.eval()), tmp_path / "model.pt")
+    loaded, crops = load_model(tmp_path).detector, (images[:, :64, :64], torch.tensor([0, 1]))
+    torch.testing.assert_close(loaded.finder(images), built.finder(images))
+    torch.testing.assert_close(loaded.refiner(*crops), built.refiner(*crops))
+
+
 def test_starting_from_a_model_follows_classes_by_name():
     start = detector()
     torch.nn.init.normal_(start.refiner.class_bias)
