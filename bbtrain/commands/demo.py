@@ -13,6 +13,7 @@ from bbtrain.commands.closing import announce, command_line
 from bbtrain.commands.dispatch import run_request
 from bbtrain.commands.request import Request
 from bbtrain.datasets.dataset import Dataset, Sequence
+from bbtrain.detectors.compact import COMPACT
 from bbtrain.evaluation.track_errors import SETTLING_SECONDS, STARTS
 from bbtrain.evaluation.tracking import TrackedObject, score_tracking
 from bbtrain.formats.frames import background_files
@@ -32,12 +33,13 @@ LOOK_SIZES = "[32,150]"
 QUICK_TRAINING = {
     "image_size": 384,
     "refiner.crop_size": 48,
-    "refiner.blocks_per_stage": 1,
     "batch.crops": 32,
     "batch.windows": 3,
     "batch.window_size": 128,
     "augment.strength": 0.1,
 }
+COMPACT_NETWORKS = {"detector.backbone": COMPACT, "detector.width": 64, "refiner.backbone": COMPACT}
+PRETRAINED_NETWORKS = {"refiner.blocks_per_stage": 1}
 QUICK_TUNING = {"batch.clips": 24, "batch.frames": 100}
 # Exporting, tracking and scoring take about this many times as long as making the data.
 CLOSING_FACTOR = 0.8
@@ -74,7 +76,7 @@ def run(config: Demo) -> None:
         trained = chain.run(
             "Train a detector", "train", "trained",
             data=looks, minutes=round(max(left, 0.4 * config.minutes), 2), seed=config.seed,
-            pretrained=str(config.pretrained).lower(), **QUICK_TRAINING,
+            **QUICK_TRAINING, **(PRETRAINED_NETWORKS if config.pretrained else COMPACT_NETWORKS),
         )  # fmt: skip
         finetuned = chain.run(
             "Fine-tune it through the filter", "finetune", "finetuned",

@@ -38,7 +38,7 @@ class Demo(Output):
     clips: int = key(30, "flights to fine-tune on; a third as many validate", ge=1)
     held_out: int = key(6, "flights to test on", ge=1)
     seconds: float = key(10.0, "of each flight", ge=2)
-    pretrained: bool = key(True, "start from published weights, which are downloaded once")
+    pretrained: bool = key(True, "start from published weights, downloaded once; else train compact networks")
     backgrounds: str | None = path(None, "a folder of photographs to put behind the drones")
 
 
