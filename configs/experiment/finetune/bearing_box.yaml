@@ -5,3 +5,5 @@ defaults:
 
 steps: 200
 batch: {clips: 16, frames: 225}
+# Its sigma has no settings of its own, so these two terms would only pull against the depth's.
+loss: {nll_weight: 0, hover_weight: 0}

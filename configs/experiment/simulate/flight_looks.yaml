@@ -3,4 +3,4 @@
 defaults:
   - override /scene: drone_looks
 
-scene: {train: 400, val: 8, test: 0, targets: 8, apparent_size: [26, 135], extremes: 0, crowding: 0, distractors: 0, harsh: 0}
+scene: {train: 800, val: 40, test: 0, targets: 8, apparent_size: [26, 135], extremes: 0, crowding: 0, distractors: 4, harsh: 0}
