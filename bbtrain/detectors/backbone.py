@@ -47,11 +47,6 @@ class Backbone(nn.Module):
         return self.stages(pixels.reshape(images.shape).permute(0, 3, 1, 2))
 
 
-def conv_block(inputs: int, outputs: int, kernel: int = 3, stride: int = 1) -> nn.Sequential:
-    convolution = nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, bias=False)
-    return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
-
-
 def _stages(name: str, weights: str | None, blocks_per_stage: int | None) -> tuple[nn.Module, list[int]]:
     """The network, and the channels of its two outputs."""
     if name == COMPACT:

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from jaxtyping import Float, Int, UInt8
 from torch import Tensor, nn
-from torchvision.ops import sigmoid_focal_loss
+from torchvision.ops import Conv2dNormActivation, sigmoid_focal_loss
 
 from bbtrain.datasets.batches import Windows
-from bbtrain.detectors.backbone import Backbone, conv_block
+from bbtrain.detectors.backbone import Backbone
 from bbtrain.detectors.finder import (
     CellHead,
     Cells,
@@ -42,12 +42,14 @@ class PyramidFinder(Finder):
     ) -> None:
         super().__init__(classes)
         self.backbone = Backbone(backbone, pretrained, blocks_per_stage)
-        fine, coarse = self.backbone.channels
-        self.lateral = nn.ModuleList([conv_block(fine, width, 1), conv_block(coarse, width, 1)])
-        self.down = nn.ModuleList(
-            nn.Sequential(conv_block(width, width, stride=2), conv_block(width, width)) for _ in STRIDES[2:]
+        self.lateral = nn.ModuleList(
+            Conv2dNormActivation(channels, width, 1) for channels in self.backbone.channels
         )
-        self.blend = nn.ModuleList(conv_block(width, width) for _ in STRIDES[:3])
+        self.down = nn.ModuleList(
+            nn.Sequential(Conv2dNormActivation(width, width, stride=2), Conv2dNormActivation(width, width))
+            for _ in STRIDES[2:]
+        )
+        self.blend = nn.ModuleList(Conv2dNormActivation(width, width) for _ in STRIDES[:3])
         self.classify = nn.Linear(width, len(classes))
         nn.init.constant_(self.classify.bias, -4.0)
         self.head = CellHead(width)

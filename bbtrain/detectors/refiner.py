@@ -7,9 +7,10 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Bool, Float, Int, UInt8
 from torch import Tensor, nn
+from torchvision.ops import Conv2dNormActivation
 
 from bbtrain.datasets.batches import Crops
-from bbtrain.detectors.backbone import Backbone, conv_block
+from bbtrain.detectors.backbone import Backbone
 from bbtrain.detectors.losses import Shape, quarter_turns, shape_loss
 from bbtrain.geometry.algebra import det2
 from bbtrain.runtime.errors import InputError
@@ -90,7 +91,7 @@ class Refiner(nn.Module):
         self.crop_size = crop_size
         self.register_buffer("symmetry", torch.tensor([kind.symmetry for kind in classes]), persistent=False)
         self.backbone = Backbone(backbone, pretrained, blocks_per_stage)
-        self.neck = conv_block(self.backbone.channels[-1], width)
+        self.neck = Conv2dNormActivation(self.backbone.channels[-1], width)
         self.class_bias = nn.Parameter(torch.zeros(len(classes), 1, width))
         self.place_bias = nn.Parameter(torch.zeros(1, (crop_size // 16) ** 2, width))
         self.head = RefinerHead(width, crop_size)
