@@ -19,7 +19,10 @@ if TYPE_CHECKING:
     from bbtrain.runtime.tracking.bundle import load_bundle
     from bbtrain.runtime.tracking.tracker import Track, Tracker, TrackerSettings
     from bbtrain.training.callbacks import BestModel, Schedule
+    from bbtrain.training.clip_filter import ClipFilter
     from bbtrain.training.datamodules import DetectorDataModule, FinetuneDataModule
+    from bbtrain.training.dataset_clips import DatasetClips
+    from bbtrain.training.depth_loss import depth_losses
     from bbtrain.training.modules import DetectorModule, FinetuneModule
 
 # Imported on first use, so that the command's help need not wait for torch.
@@ -36,6 +39,9 @@ _HOMES = {
     "runtime.tracking.bundle": ("load_bundle",),
     "runtime.tracking.tracker": ("Track", "Tracker", "TrackerSettings"),
     "training.callbacks": ("BestModel", "Schedule"),
+    "training.clip_filter": ("ClipFilter",),
+    "training.dataset_clips": ("DatasetClips",),
+    "training.depth_loss": ("depth_losses",),
     "training.datamodules": ("DetectorDataModule", "FinetuneDataModule"),
     "training.modules": ("DetectorModule", "FinetuneModule"),
 }

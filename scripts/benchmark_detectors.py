@@ -15,6 +15,7 @@ from bbtrain.commands.config import verb_settings
 from bbtrain.detectors.detector import BUILT_IN, build_detector
 from bbtrain.inference.engine import as_graph
 from bbtrain.runtime.geometry.cuboid import ObjectClass
+from bbtrain.runtime.tracking.priors import SizePrior
 
 PEER = "stock YOLO11n-pose"
 
@@ -31,7 +32,9 @@ def main() -> None:
         for name in BUILT_IN:
             finder = verb_settings("train", data="-", out="-", detector=name).detector
             settings = {"finder": finder, "refiner": vars(refiner)}
-            detector = build_detector(settings, [ObjectClass("thing")], [None], pretrained=False).eval()
+            detector = build_detector(
+                settings, [ObjectClass("thing")], [SizePrior()], pretrained=False
+            ).eval()
             calls[f"{name}, a frame"] = partial(as_graph(detector.finder), image[None])
         calls["refiner, an object"] = partial(as_graph(detector.refiner), crop, np.zeros(1, np.int64))
         # They take turns, so a busy moment costs them alike. The first round warms them up.

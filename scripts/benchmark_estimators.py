@@ -20,16 +20,17 @@ from measuring import BBTRAIN, measure
 from tqdm import trange
 
 from bbtrain.evaluation.scenario import Scenario, multicopter_attitude
-from bbtrain.filters.interface import Estimator, Measurement
+from bbtrain.filters.interface import Measurement
 from bbtrain.filters.registry import build_estimator
 from bbtrain.formats.calibrations import write_camera_info
 from bbtrain.formats.own_tables import write_cuboids
 from bbtrain.formats.text_file import write_yaml
-from bbtrain.inference.replay import Step, compiled_step, filter_states, frames_of, run_filter
+from bbtrain.inference.replay import filter_states, frames_of
 from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
 from bbtrain.runtime.geometry.rigid import pose_to_mapping
 from bbtrain.runtime.io.camera_path import LEVEL_ALONG_X
 from bbtrain.runtime.io.cuboid_table import Cuboids
+from bbtrain.training.clip_filter import ClipFilter
 from bbtrain.training.depth_loss import depth_losses
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -58,7 +59,7 @@ def speed(tracks: int, frames: int = 100) -> None:
     """The 7-state filter, whose measurement matrix and noise change with every track and frame."""
     draws = detect([lap(1.0)] * 20, DetectorErrors(missed=0), 0)
     measurements = Measurement(*(field[:frames, torch.arange(tracks) % 20] for field in draws))
-    estimator, guess = build_estimator("bearing_box", "generic"), torch.full((tracks,), GUESS).double()
+    estimator, guess = build_estimator("bearing_box_paper", "generic"), torch.full((tracks,), GUESS).double()
     start = estimator.start(frame(measurements, 0), guess, guess)
     rows = [Measurement(*(field[index].clone() for field in measurements)) for index in range(1, frames)]
     dt, sigma = measurements.dt[1, :1], estimator.setting("position_sigma").item()
@@ -66,7 +67,7 @@ def speed(tracks: int, frames: int = 100) -> None:
     transition[:3, 3:6] += dt * torch.eye(3)
 
     def ours() -> np.ndarray:
-        *_, last = filter_states(estimator, frames_of(measurements), guess, guess)
+        *_, last = filter_states(estimator.start, estimator.step, frames_of(measurements), guess, guess)
         return last[0].numpy()
 
     step = torch.compile(estimator.step)
@@ -107,7 +108,7 @@ def speed(tracks: int, frames: int = 100) -> None:
     peers = {"filterpy": fastest(with_filterpy, 1), "torch-kf": fastest(with_torch_kf, 5)}
     for kind, run in {"as it is": ours, "through torch.compile, once compiled": compiled}.items():
         seconds, result = fastest(run, 10)
-        print(f"bearing_box {kind}: {1e6 * seconds / tracks / (frames - 1):.2f} µs a step of {tracks} tracks")
+        print(f"The paper's filter {kind}: {1e6 * seconds / tracks / (frames - 1):.2f} µs a track and step")
         for name, (theirs, other) in peers.items():
             gap = abs(result - other).max()
             print(f"  {theirs / seconds:.1f} times as fast as {name}; differs by {gap:.0e}", flush=True)
@@ -120,15 +121,15 @@ def training(clips: int = 32, frames: int = 100) -> None:
     truth = torch.from_numpy(flight.depth[:frames, None]).repeat(1, clips)
     guess, seconds = torch.full((clips,), GUESS).double(), {}
 
-    def step(estimator: Estimator, advance: Step | None) -> None:
-        depth_losses(run_filter(estimator, measurements, guess, guess, step=advance), truth).mean().backward()
+    def step(run: ClipFilter) -> None:
+        depth_losses(run(measurements, guess, guess), truth).mean().backward()
 
-    for name in ("bearing_box", "size_bank", "size_bank, compiled"):
-        estimator = build_estimator(name.split(",")[0], "multicopter")
-        seconds[name] = fastest(
-            partial(step, estimator, compiled_step(estimator) if "," in name else None), 4
-        )[0]
-        print(f"{name}: {seconds[name]:.2f} s, {seconds[name] / seconds['bearing_box']:.1f} times the peer")
+    for name in ("bearing_box_paper", "bearing_box", "size_bank", "size_bank, compiled"):
+        run = ClipFilter(build_estimator(name.split(",")[0], "multicopter"), compile="," in name)
+        seconds[name] = fastest(partial(step, run), 4)[0]
+        print(
+            f"{name}: {seconds[name]:.2f} s, {seconds[name] / seconds['bearing_box_paper']:.1f} times as long"
+        )
 
 
 def fastest(run: Callable[[], Any], repeats: int) -> tuple[float, Any]:

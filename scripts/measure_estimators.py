@@ -1,7 +1,6 @@
 """The estimators' depth error on real flight paths, and on a real detector's KITTI cars.
 
-Every track starts from half and from twice its length (for cars, from 2 m and 8 m). The fitted bearing_box
-has its noise fitted to the very tracks on which it is scored, which flatters it.
+Every track starts from half and from twice its length (for cars, from 2 m and 8 m).
 """
 
 import argparse
@@ -26,7 +25,6 @@ from bbtrain.inference.tables import measure_rows
 from bbtrain.simulation.flights import LONGEST_GAP, read_flight
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from support.fitting import fit_noise
 from support.synthetic import DRIFTING, DetectorErrors, detect, padded
 
 TIMES = np.arange(750) / 30
@@ -36,7 +34,7 @@ ERRORS = {
     "2% outliers, 2 s gaps": DetectorErrors(outliers=0.02, gap=2.0),
     "drifting errors": DRIFTING,
 }
-NAMES = ("fixed_size", "bearing_only", "bearing_angle", "bearing_box", "fitted", "size_bank")
+NAMES = ("fixed_size", "bearing_only", "bearing_angle", "bearing_box_paper", "bearing_box", "size_bank")
 PATH_TOLERANCE = 1.0  # Metres by which a car's labelled path may stray from its polynomial.
 
 
@@ -52,13 +50,6 @@ class Trials(NamedTuple):
         depth = torch.from_numpy(true_depth).where(measurements.seen, torch.nan)
         twice = Measurement(*(torch.cat([field, field], 1) for field in measurements))
         return cls(twice, depth.repeat(1, 2), torch.from_numpy(np.r_[lengths / 2, lengths * 2]))
-
-    def fitted(self, motion: str) -> Estimator:
-        estimator = build_estimator("bearing_box", motion)
-        fit_noise(
-            estimator, *self, torch.full_like(self.guess, 0.7), steps=30, learning_rate=0.4, nll_weight=0
-        )
-        return estimator
 
     @torch.no_grad()
     def scores(self, estimator: Estimator, groups: np.ndarray) -> np.ndarray:
@@ -106,10 +97,6 @@ def trials_of(scenarios: list[Scenario], errors: DetectorErrors, seed: int) -> T
     return Trials.of(detect(scenarios, errors, seed), padded([each.depth for each in scenarios]), lengths)
 
 
-def estimators(names: list[str], motion: str, fit_to: Trials) -> list[Estimator]:
-    return [fit_to.fitted(motion) if name == "fitted" else build_estimator(name, motion) for name in names]
-
-
 def print_row(*cells: object) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
@@ -122,7 +109,7 @@ def flights(folder: Path, names: list[str], seeds: int) -> None:
         "chasing": [chased(flight) for flight in still],
         "circling a hover": [circled(length) for length in (0.13, 0.3, 0.6)],
     }
-    rivals = estimators(names, "multicopter", trials_of(still + cameras["chasing"], ERRORS["1 px noise"], 0))
+    rivals = [build_estimator(name, "multicopter") for name in names]
     print_row("camera", "detections", *names, f"{names[-1]} within 2σ")
     for camera, scenarios in cameras.items():
         for kind, errors in ERRORS.items():
@@ -161,9 +148,7 @@ def kitti(folder: Path, names: list[str]) -> None:
     fields = (padded([part.numpy() for part in field]) for field in zip(*tracks, strict=True))
     trials = Trials.of(Measurement(*map(torch.from_numpy, fields)), padded(depths), np.full(len(depths), 4.0))
     groups = np.array([np.ones(len(depths), bool), as_paper])
-    scores = np.array(
-        [trials.scores(estimator, groups) for estimator in estimators(names, "generic", trials)]
-    )
+    scores = np.array([trials.scores(build_estimator(name, "generic"), groups) for name in names])
     print_row("tracks", *names, f"{names[-1]} within 2σ")
     for row, name in enumerate(("of 20 detections or more", "chosen as in the paper")):
         cells = (f"{score:.3f}" for score in scores[:, row, 0])

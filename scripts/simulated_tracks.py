@@ -26,8 +26,10 @@ from bbtrain.simulation.motion import Motion, Wave, driving_motion, flight_motio
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support.synthetic import CAMERA, DetectorErrors, detect, padded
 
-DRONE_FRAMES, CAR_FRAMES = 540, 120
+DRONE_FRAMES, CAR_FRAMES = 360, 120
 PATHS = {"real path": 0.66, "smooth path": 0.14, "hover": 0.04, "cruise": 0.03, "motionless": 0.13}
+STRAINS = {"wind": 0.3, "lasting": 0.15, "swell": 0.25, "few frames": 0.1, "uneven": 0.1, "shaken": 0.1}
+RACING = 0.15  # The share of made-up fast flights, since the fast real ones have poor attitudes.
 CAMERAS = {"still": 0.68, "swaying": 0.18, "chasing": 0.07, "circling": 0.07}
 
 
@@ -36,34 +38,57 @@ class Drawn(NamedTuple):
     errors: DetectorErrors
     motionless: bool = False  # Neither object nor camera moves, so the right answer is the guess.
 
-    @property
-    def is_clean(self) -> bool:
-        return not (self.motionless or self.errors.depth_drift)
-
 
 class Tracks(NamedTuple):
     measurements: Measurement  # [time, track]
-    true_depth: torch.Tensor  # NaN where there is no detection.
+    true_depth: torch.Tensor  # NaN where there is no detection, or where only the length is known.
     length: torch.Tensor
     guess: torch.Tensor
     motionless: torch.Tensor
-    clean: torch.Tensor  # The others whose detector has no lasting errors.
 
     @classmethod
     def of(cls, drawn: Sequence[Drawn], rng: np.random.Generator) -> "Tracks":
-        """The guesses are drawn from the prior that the filter is told, so that an honest one scores best."""
         progress = tqdm(drawn, "Simulating", leave=False, disable=None)
         tracks = [detect([scenario], errors, rng.integers(2**32)) for scenario, errors, _ in progress]
         fields = (padded([part[:, 0].numpy() for part in field]) for field in zip(*tracks, strict=True))
         measurements = Measurement(*map(torch.from_numpy, fields))
         depth = torch.from_numpy(padded([each.scenario.depth for each in drawn]))
         length = torch.tensor([each.scenario.sides[0] for each in drawn])
-        guess = length * torch.from_numpy(rng.normal(0, 0.7, len(drawn)).clip(-1.5, 1.5)).exp()
-        kinds = torch.tensor([[each.motionless, each.is_clean] for each in drawn]).T
-        return cls(measurements, depth.where(measurements.seen, torch.nan), length, guess, *kinds)
+        motionless = torch.tensor([each.motionless for each in drawn])
+        return cls(
+            measurements, depth.where(measurements.seen, torch.nan), length, guesses(length, rng), motionless
+        )
 
     def tensors(self) -> tuple[torch.Tensor, ...]:
-        return *self.measurements, *self[1:-1]
+        return *self.measurements, *self[1:]
+
+    @classmethod
+    def from_tensors(cls, tensors: Sequence[torch.Tensor]) -> "Tracks":
+        return cls(Measurement(*tensors[:-4]), *tensors[-4:])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Tracks"]) -> "Tracks":
+        """A short track repeats its last frame, unseen."""
+        time = torch.arange(max(len(part.true_depth) for part in parts))
+
+        def lengthened(part: Tracks) -> tuple[torch.Tensor, ...]:
+            rows, real = time.clamp(max=len(part.true_depth) - 1), time[:, None] < len(part.true_depth)
+            own = Measurement(*(field[rows] for field in part.measurements))
+            own = own._replace(seen=own.seen & real, dt=own.dt * real)
+            return *own, part.true_depth[rows].where(real, torch.nan), *part[2:]
+
+        fields = zip(*map(lengthened, parts), strict=True)
+        return cls.from_tensors([torch.cat(each, min(each[0].dim() - 1, 1)) for each in fields])
+
+    def some(self, chosen: np.ndarray) -> "Tracks":
+        return self.from_tensors(
+            [each[:, chosen] if each.dim() > 1 else each[chosen] for each in self.tensors()]
+        )
+
+
+def guesses(length: torch.Tensor, rng: np.random.Generator) -> torch.Tensor:
+    """From the prior that the filter is told, so that an honest one scores best."""
+    return length * torch.from_numpy(rng.normal(0, 0.7, len(length)).clip(-1.5, 1.5)).exp()
 
 
 def read_flights(folder: Path) -> list[tuple[Flight, float]]:
@@ -103,6 +128,37 @@ def random_drone(rng: np.random.Generator, flights: list[tuple[Flight, float]]) 
     )
     errors = _drone_errors(rng, 1.6 * length * CAMERA.fx / distance, kind != "still")
     return Drawn(scenario, errors, path == "motionless")
+
+
+def plain_drone(rng: np.random.Generator, flights: list[tuple[Flight, float]], trouble: str = "") -> Drawn:
+    """A real flight before a still camera, with white noise on the corners and at most one trouble."""
+    (flight, length), fps = flights[rng.integers(len(flights))], 5 if trouble == "few frames" else 30
+    seconds, level = min(DRONE_FRAMES / fps, 25, flight.seconds), rng.uniform(0.7, 1.3)
+    times, motion = np.arange(int(seconds * fps)) / fps, flight.replay(rng, np.zeros(3), seconds)
+    if rng.random() < RACING:
+        reach, acceleration = rng.uniform(1.5, 6), rng.uniform(5, 18)
+        wave = Wave.random(rng, reach * np.array([1, 1, 0.2]), (acceleration / reach) ** 0.5)
+        motion, length = flight_motion(rng, np.zeros(3), wave), rng.uniform(0.2, 0.4)
+    poses = (in_wind(rng, motion, 5 * level, seconds) if trouble == "wind" else motion)(times)
+    errors = {
+        "lasting": DetectorErrors(
+            depth_drift=0.04 * level, turn_drift=0.05 * level, drift_time=0.5, roughness=1
+        ),
+        "swell": DetectorErrors(swell=0.4 * level),
+        "uneven": DetectorErrors(time_jitter=0.015 * level),
+        "shaken": DetectorErrors(pose_jitter=0.003 * level),
+    }.get(trouble, DetectorErrors())
+    position = poses[:, :3, 3] - poses[:, :3, 3].mean(0)
+    distance = max(
+        1.5 * np.linalg.norm(position, axis=1).max() + 6 * length, length * log_uniform(rng, 8, 30)
+    )
+    camera, sides = _camera_path(rng, "still", times, position, distance), length * np.array([1, 1.2, 0.3])
+    return Drawn(Scenario(times, camera, position, poses[:, :3, :3], sides), errors)
+
+
+def strained_drone(rng: np.random.Generator, flights: list[tuple[Flight, float]]) -> Drawn:
+    """One strong trouble. In a random mix, the tracks on which it alone matters are too few."""
+    return plain_drone(rng, flights, str(rng.choice(list(STRAINS), p=list(STRAINS.values()))))
 
 
 def _made_path(rng: np.random.Generator, path: str) -> Motion:
@@ -169,6 +225,10 @@ def _drone_errors(rng: np.random.Generator, pixels: float, moving: bool) -> Dete
     if rng.random() < 0.25:
         fault = [{"outliers": 0.02}, {"gap": 2.0}, {"bursts": 0.3}][rng.integers(3)]
         errors = replace(errors, **fault)
+    if rng.random() < 0.12:
+        errors = replace(errors, swell=rng.uniform(0.15, 0.5))
+    if rng.random() < 0.15:
+        errors = replace(errors, time_jitter=rng.uniform(0.003, 0.015))
     return replace(errors, zoom=rng.normal(1, 0.02))
 
 

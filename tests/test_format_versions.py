@@ -14,7 +14,6 @@ from bbtrain.commands.estimator_keys import estimator_factory
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.detectors.model import load_model
 from bbtrain.evaluation.detection import score_detections
-from bbtrain.filters.bank import retired
 from bbtrain.filters.registry import build_estimator
 from bbtrain.formats.own_tables import read_tracks
 from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS, ObjectClass
@@ -23,7 +22,7 @@ from bbtrain.runtime.tracking.bundle import load_bundle
 CLASSES = {ObjectClass("Car", 1, "generic"), ObjectClass("drone", 4, "multicopter")}
 
 
-@pytest.fixture(scope="module", params=[1, 2])
+@pytest.fixture(scope="module", params=[1, 2, 3])
 def kept(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("kept")
     with zipfile.ZipFile(Path(__file__).parent / f"fixtures/format_{request.param}.zip") as archive:
@@ -58,16 +57,24 @@ def test_a_checkpoint_still_finds_the_corners(kept):
 @pytest.mark.parametrize("estimator", ["bearing_box", "size_bank"])
 @pytest.mark.parametrize("motion", ["generic", "multicopter"])
 def test_a_checkpoint_keeps_all_its_learned_noise(kept, estimator, motion, caplog):
-    retired._note.cache_clear()
-    stored = torch.load(kept / "model.pt", weights_only=True)["noise"][estimator][motion]
-    noise = load_model(kept / "model.pt").noise
-    used = estimator_factory({"name": estimator, "noise": {}}, noise)(motion).noise()
-    assert stored and noise[estimator][motion] == stored
-    if "prior" in stored:  # Another filter's noise is set aside as a whole, with a note.
-        stored = build_estimator(estimator, motion).noise()
-        assert "an earlier size_bank's" in caplog.text
+    file = torch.load(kept / "model.pt", weights_only=True)
+    stored, version = file["noise"][estimator][motion], file["version"]
+    if estimator == "bearing_box" and version < 3:
+        estimator = "bearing_box_paper"
+    used = estimator_factory({"name": estimator, "noise": {}}, load_model(kept / "model.pt").noise)(motion)
+    if estimator == "size_bank" and version < {"generic": 2, "multicopter": 3}[motion]:
+        stored = build_estimator(estimator, motion).noise()  # Another filter's noise is set aside.
+        assert "an earlier size_bank" in caplog.text
+    assert used.noise().keys() == stored.keys()
     for key, value in stored.items():
-        assert used[key] == pytest.approx(value)
+        assert used.noise()[key] == pytest.approx(value)
+
+
+def test_a_checkpoint_and_its_bundle_keep_their_priors(kept):
+    detector, engine = load_model(kept / "model.pt").detector, load_bundle(kept / "bundle", device="cpu")
+    has_sizes = torch.load(kept / "model.pt", weights_only=True)["version"] > 2
+    assert engine.priors == detector.priors
+    assert detector.priors["Car"][:2] == pytest.approx((4.0, 0.03 if has_sizes else 0.7))
 
 
 def test_a_trust_head_and_networks_in_int8_stay_in_use(kept):

@@ -28,7 +28,8 @@ UNTRAINED = {
     "0 fixed_size": "fixed_size",
     "0 bearing_only": "bearing_only",
     "0 bearing_angle": "bearing_angle",
-    "1 bearing_box, the paper's constants": "bearing_box",
+    "1 bearing_box_paper": "bearing_box_paper",
+    "2 bearing_box, as shipped": "bearing_box",
     "3 size_bank, as shipped": "size_bank",
 }
 

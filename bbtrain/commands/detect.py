@@ -17,6 +17,7 @@ from bbtrain.inference.source import detect_photographs, detect_sequence
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.cuboid import ObjectClass
 from bbtrain.runtime.io.cuboid_table import CuboidWriter
+from bbtrain.runtime.tracking.bundle import is_bundle
 from bbtrain.settings.verbs import Detect
 
 TABLE = "detections.csv"
@@ -51,12 +52,12 @@ def run(config: Detect) -> None:
     if coco:
         _announce_export(out, config, engine.classes)
         return
-    lengths = {
-        kind.name: round(length, 3)
-        for kind, length in zip(engine.classes, engine.lengths, strict=True)
-        if length
-    }
+    lengths = {name: round(prior.length, 3) for name, prior in engine.priors.items() if prior.length}
     motions = {kind.motion for kind in engine.classes}
+    sizes: dict[str, object] = {"model": config.model}
+    if is_bundle(Path(config.model)):  # Which `estimate` does not take.
+        sizes = {"motion": motions.pop() if len(motions) == 1 else "generic"}
+        sizes["size"] = "{" + ",".join(f"{name}:{length}" for name, length in lengths.items()) + "}"
     announce(
         [out / TABLE],
         "estimate" if frames.timed and count and lengths else None,
@@ -66,8 +67,7 @@ def run(config: Detect) -> None:
             for key in ("camera", "fov", "rectified", "poses", "body", "clock_offset", "mount")
         },
         up=None if config.up == "z" else config.up,
-        motion=motions.pop() if len(motions) == 1 else "generic",
-        size="{" + ",".join(f"{name}:{length}" for name, length in lengths.items()) + "}",
+        **sizes,
         out=f"{out}_tracks",
     )
 

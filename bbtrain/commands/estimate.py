@@ -9,30 +9,40 @@ from bbtrain.commands.closing import announce
 from bbtrain.commands.estimator_keys import estimator_factory
 from bbtrain.formats.own_tables import write_tracks
 from bbtrain.formats.staging import staged_folder
-from bbtrain.inference.tables import Guess, estimate_tracks, read_detections
+from bbtrain.inference.tables import estimate_tracks, read_detections
 from bbtrain.reports.tracks import tracks_page
-from bbtrain.runtime.errors import InputError
-from bbtrain.runtime.tracking.engine import check_range
+from bbtrain.runtime.errors import check_range
+from bbtrain.runtime.tracking.priors import Priors, SizePrior, check_sizes
 from bbtrain.settings.verbs import Estimate
 
 
 def run(config: Estimate) -> None:
-    check_range("size_spread", config.size_spread, 0, 5)
+    check_sizes(config.size, config.size_spread)
     if config.corner_sigma is not None:
         check_range("corner_sigma", config.corner_sigma, 1e-3, 1e3)
     trained, learned = _from_model(config.model)
     estimator = estimator_factory(config.estimator, learned)
     detections, world_from_camera = read_detections(Path(config.detections), camera_path_from(config))
     camera = camera_of_table(config, detections)
-    named = config.size if isinstance(config.size, dict) else ()
-    known = {*trained, *detections.classes}
-    if trained and (unknown := [str(name) for name in named if name not in known]):
-        raise InputError(f"size= names {unknown[0]}, but the classes are {', '.join(sorted(known))}.")
-    guesses = {str(name): _guess(str(name), config, trained) for name in np.unique(detections.classes)}
+    unknown, names = ("generic", SizePrior()), np.unique(detections.classes).tolist()
+    # Without a model, size= may name classes that this table happens to lack.
+    named = config.size if isinstance(config.size, dict) and not trained else ()
+    known = {name: trained.get(name, unknown) for name in (*trained, *names, *named)}
+    priors = Priors({name: prior for name, (_, prior) in known.items()}, config.size, config.size_spread)
+    motions = {name: config.motion or motion for name, (motion, _) in known.items()}
+    for name in names:
+        print(priors.describe(name))
     out = Path(config.out)
     with staged_folder(out) as folder:
         tracks = estimate_tracks(
-            detections, camera, world_from_camera, estimator, guesses, config.corner_sigma, config.smooth
+            detections,
+            camera,
+            world_from_camera,
+            estimator,
+            motions,
+            priors,
+            config.corner_sigma,
+            config.smooth,
         )
         write_tracks(folder / "tracks.csv", tracks)
         tracks_page(tracks, config.estimator["name"], config.smooth).write(folder / "report.html")
@@ -47,26 +57,12 @@ def check(config: Estimate) -> None:
     estimator_factory(config.estimator)
 
 
-def _from_model(path: str | None) -> tuple[dict[str, tuple[str, float | None]], dict]:
-    """Each trained class's motion and length, and the learned noise."""
+def _from_model(path: str | None) -> tuple[dict[str, tuple[str, SizePrior]], dict]:
+    """Each trained class's motion and prior, and the learned noise."""
     if path is None:
         return {}, {}
     from bbtrain.detectors.model import load_model  # Slow to import, and rarely needed here.
 
     model = load_model(path)
-    pairs = zip(model.detector.classes, model.detector.lengths, strict=True)
-    return {kind.name: (kind.motion, length) for kind, length in pairs}, model.noise
-
-
-def _guess(name: str, config: Estimate, trained: dict[str, tuple[str, float | None]]) -> Guess:
-    only_class = next(iter(trained.values())) if len(trained) == 1 and not name else ("generic", None)
-    motion, length = trained.get(name, only_class)
-    given = config.size.get(name) if isinstance(config.size, dict) else config.size
-    size = length if given is None else given
-    if size is None:
-        of_class = f" of the class {name}" if name else ""
-        raise InputError(
-            f"Give size=, a guess in metres at the length of the objects{of_class} in {config.detections}."
-        )
-    check_range("size", size, 1e-4, 1e4)
-    return Guess(config.motion or motion, float(size), float(config.size_spread))
+    trained = {kind.name: (kind.motion, model.detector.priors[kind.name]) for kind in model.detector.classes}
+    return trained | ({"": next(iter(trained.values()))} if len(trained) == 1 else {}), model.noise

@@ -5,7 +5,7 @@ from importlib import import_module
 from typing import Any
 
 from bbtrain.filters.interface import Estimator
-from bbtrain.filters.registry import estimator_class, learned_settings
+from bbtrain.filters.registry import estimator_class
 from bbtrain.runtime.errors import InputError
 
 
@@ -16,13 +16,14 @@ def estimator_factory(
     name, chosen = config["name"], config["noise"]
     kind = _users_class(config["class_path"]) if name == "custom" else estimator_class(name)
     known = {key for defaults in kind.defaults.values() for key in defaults}
-    accepted = {motion: [*keys, *kind.retired.get(motion, ())] for motion, keys in kind.defaults.items()}
-    if unknown := [str(key) for key in chosen if not any(key in keys for keys in accepted.values())]:
+    if unknown := [str(key) for key in chosen if key not in known]:
         raise InputError(f"{kind.name} has no setting {unknown[0]}; it has {', '.join(sorted(known))}.")
 
     def build(motion: str) -> Estimator:
-        settings = {**learned_settings(kind, motion, learned or {}), **chosen}
-        return kind(motion, **{key: settings[key] for key in accepted.get(motion, ()) if key in settings})
+        settings = {**(learned or {}).get(kind.name, {}).get(motion, {}), **chosen}
+        return kind(
+            motion, **{key: settings[key] for key in kind.defaults.get(motion, ()) if key in settings}
+        )
 
     return build
 

@@ -51,7 +51,7 @@ def evaluate(config: Eval) -> dict[str, Any]:
     with staged_folder(Path(config.out)) as folder:
         shown = tqdm(frames, desc="Detecting", unit="frame", leave=False, disable=None)
         detection = score_detections(engine, shown, config.min_score)
-        tracking = score_tracking(engine, sequences, settings, progress=True)
+        tracking = score_tracking(engine, sequences, settings, progress=True, prior=True)
         subject: dict[str, Any] = {"model": config.model, "data": ", ".join(paths), "split": config.split}
         subject |= {"refiner": engine.crop_size is not None, "estimator": engine.estimator}
         subject["min_score"] = engine.lowest_score(config.min_score)

@@ -46,7 +46,7 @@ def run(config: Track) -> None:
         frames = open_source(config.source, camera, timestamps, config.fps)
     engine = load_bundle(config.model, config.device, int8=config.int8)
     tracker = Tracker(engine.at_image_size(config.image_size), camera, settings)
-    print(f"The networks run on {engine.provider}.", flush=True)
+    print(tracker.describe(), flush=True)
     recorders: Recorders = {}
     if config.overlay:
         recorders[OVERLAY] = partial(Overlay, fps=frame_rate(frames), tracker=tracker, video=H264Writer)

@@ -69,6 +69,7 @@ class Crops(NamedTuple):
     class_index: Int[Tensor, " n"]
     present: Bool[Tensor, " n"]
     emphasis: Float[Tensor, " n"]  # The weight of its presence in the loss.
+    diagonal: Float[Tensor, " n"]  # In metres, where the label has them.
 
 
 @dataclass(frozen=True)
@@ -172,13 +173,15 @@ class Batches(torch.utils.data.Dataset):
         ]
         corners[negative | boxed] = np.nan
         labels = corners, shot.sides[chosen], shot.class_index[chosen]
-        return np.array(images), *labels, ~negative, np.ones(CROPS_PER_FRAME)
+        diagonal = np.where(negative, np.nan, shot.diagonals[chosen])
+        return np.array(images), *labels, ~negative, np.ones(CROPS_PER_FRAME), diagonal
 
 
 def _with_boxes_as_cuboids(shot: Sample) -> Sample:
     return shot._replace(
         corners=np.concatenate([shot.corners, shot.boxes]),
         sides=np.vstack([shot.sides, np.full((len(shot.boxes), 3), np.nan)]),
+        diagonals=np.r_[shot.diagonals, np.full(len(shot.boxes), np.nan)],
         class_index=np.concatenate([shot.class_index, shot.box_classes]),
     )
 

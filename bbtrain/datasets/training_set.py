@@ -1,5 +1,6 @@
 """The frames that a training run learns from and validates on, gathered from one or more datasets."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +13,7 @@ from bbtrain.geometry.proportions import fit_proportions
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import ObjectClass, apparent_size, flat_cuboids
+from bbtrain.runtime.tracking.priors import LEAST_SPREAD, SizePrior
 
 HELD_OUT_SHARE = 0.08
 # Small datasets are decoded once; past this many bytes, frames are read again each time.
@@ -59,6 +61,7 @@ class Sample(NamedTuple):
     ignore: np.ndarray
     boxes: np.ndarray
     box_classes: np.ndarray
+    diagonals: np.ndarray  # In metres. NaN where the sides are mere proportions.
 
 
 def training_spans(dataset: Dataset, held_out: float = HELD_OUT_SHARE) -> tuple[list[Span], list[Span]]:
@@ -152,22 +155,30 @@ class TrainingSet:
         labels = sequence.labels_in(frame)
         usable = _usable(labels.corners)
         class_index, sides = self._indices(labels.classes[usable]), labels.sides[usable]
+        diagonals = np.linalg.norm(sides, axis=1)
         for row in np.flatnonzero(~np.isfinite(sides).all(1)):
             sides[row] = self._clicked_proportions[class_index[row]]
         camera = sequence.camera.resized(image.shape[1], image.shape[0])
         boxes = sequence.boxes_in(frame)
         boxed = flat_cuboids(boxes.box), self._indices(boxes.classes)
         return Sample(
-            image, camera, labels.corners[usable], sides, class_index, sequence.ignore_in(frame), *boxed
+            image,
+            camera,
+            labels.corners[usable],
+            sides,
+            class_index,
+            sequence.ignore_in(frame),
+            *boxed,
+            diagonals,
         )
 
-    def lengths(self) -> list[float | None]:
-        """Each class's geometric mean length, where labels give one."""
-        return [float(np.exp(logs.mean())) if len(logs) else None for logs in self._log_lengths]
+    def priors(self) -> list[SizePrior]:
+        """Each class's, where labels give sizes."""
+        return [_prior(sides) if len(sides) else SizePrior() for sides in self._sides]
 
     def shows_categories(self) -> bool:
         """Whether each class has objects of several sizes, so that a mirror image is just another one."""
-        return all(len(logs) and np.ptp(logs) > 0.01 for logs in self._log_lengths)
+        return all(len(sides) and np.ptp(np.log(sides[:, 0])) > 0.01 for sides in self._sides)
 
     def augmentation_strength(self) -> float:
         """A few labels are soon overfitted, while among many augmentation only slows learning."""
@@ -203,10 +214,10 @@ class TrainingSet:
                 )
 
     @cached_property
-    def _log_lengths(self) -> list[np.ndarray]:
+    def _sides(self) -> list[np.ndarray]:
         names = np.concatenate([span.sequence.labels.classes[span.label_rows] for span in self.spans])
-        lengths = np.concatenate([span.sequence.labels.sides[span.label_rows, 0] for span in self.spans])
-        return [np.log(lengths[(names == kind.name) & (lengths > 0)]) for kind in self.classes]
+        sides = np.concatenate([span.sequence.labels.sides[span.label_rows] for span in self.spans])
+        return [sides[(names == kind.name) & (sides > 0).all(1)] for kind in self.classes]
 
     @cached_property
     def _clicked_proportions(self) -> np.ndarray:
@@ -232,6 +243,13 @@ class TrainingSet:
         )
         chances = np.concatenate([group / max(group.sum(), 1) ** 0.5 for group in groups]).cumsum()
         return chances / (chances[-1] or 1)
+
+
+def _prior(sides: np.ndarray) -> SizePrior:
+    length, diagonal = np.log(sides[:, 0]), np.log(np.linalg.norm(sides, axis=1))
+    return SizePrior(
+        math.exp(length.mean()), math.hypot(diagonal.std(), LEAST_SPREAD), math.exp(diagonal.mean())
+    )
 
 
 def _usable(corners: np.ndarray) -> np.ndarray:

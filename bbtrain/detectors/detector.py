@@ -11,9 +11,11 @@ from torch import nn
 
 from bbtrain.detectors.finder import Finder
 from bbtrain.detectors.refiner import Refiner
+from bbtrain.detectors.size_head import SizeHead
 from bbtrain.detectors.trust import TrustHead
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.cuboid import ObjectClass
+from bbtrain.runtime.tracking.priors import SizePrior
 
 Network = TypeVar("Network")
 
@@ -28,20 +30,28 @@ class Detector(nn.Module):
         finder: Finder,
         refiner: Refiner | None,
         classes: Sequence[ObjectClass],
-        lengths: Sequence[float | None],
+        priors: Sequence[SizePrior],
         settings: Mapping[str, Any],
     ) -> None:
         super().__init__()
         self.finder, self.refiner = finder, refiner
         self.trust: TrustHead | None = None  # Fine-tuning adds it.
         self.classes = tuple(classes)
-        self.lengths = tuple(lengths)  # Each class's geometric mean in training, in metres.
+        self.priors = {kind.name: prior for kind, prior in zip(classes, priors, strict=True)}
         self.settings = copy.deepcopy(dict(settings))
 
     @property
     def last_network(self) -> Finder | Refiner:
         """The one whose corners the filter sees."""
         return self.finder if self.refiner is None else self.refiner
+
+    @property
+    def size_head(self) -> SizeHead | None:
+        return getattr(self.refiner, "size_head", None)
+
+    def add_size_head(self) -> None:
+        if self.refiner is not None:
+            self.refiner.size_head = SizeHead(self.refiner.looks_width, list(self.priors.values()))
 
     def add_trust(self) -> None:
         self.trust = TrustHead(self.last_network.head.summary_width).to(self.finder.symmetry.device)
@@ -59,7 +69,7 @@ class Detector(nn.Module):
 def build_detector(
     settings: Mapping[str, Any],
     classes: Sequence[ObjectClass],
-    lengths: Sequence[float | None],
+    priors: Sequence[SizePrior],
     pretrained: bool,
 ) -> Detector:
     """`settings` holds `finder` (its `name` and arguments), `refiner` (arguments or None), `image_size`."""
@@ -67,7 +77,7 @@ def build_detector(
     finder = _construct(_finder_class(arguments.pop("name")), classes, pretrained, arguments)
     refining = settings.get("refiner")
     refiner = None if refining is None else _construct(Refiner, classes, pretrained, refining)
-    detector = Detector(finder, refiner, classes, lengths, settings)
+    detector = Detector(finder, refiner, classes, priors, settings)
     return detector.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
 
@@ -75,13 +85,13 @@ def carried_over(
     start: Detector,
     settings: Mapping[str, Any],
     classes: Sequence[ObjectClass],
-    lengths: Sequence[float | None],
+    priors: Sequence[SizePrior],
     pretrained: bool,
 ) -> Detector:
     """The networks of `start` for these classes, with a new refiner if only `settings` has one."""
     refiner = None if settings["refiner"] is None else start.settings.get("refiner") or settings["refiner"]
     settings = {**start.settings, **settings, "finder": start.settings["finder"], "refiner": refiner}
-    detector = build_detector(settings, classes, lengths, pretrained=False)
+    detector = build_detector(settings, classes, priors, pretrained=False)
     if refiner is not None and start.refiner is None:
         fresh = _construct(Refiner, classes, pretrained, refiner)
         detector.refiner = fresh.to(memory_format=torch.channels_last)  # type: ignore[call-overload]

@@ -1,5 +1,6 @@
 """Checkpoints: a detector, the filter noise learned with it, and where it came from."""
 
+import logging
 import pickle
 import zipfile
 from dataclasses import asdict, dataclass, field
@@ -12,9 +13,12 @@ from bbtrain.detectors.detector import Detector, build_detector
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.cuboid import ObjectClass
 from bbtrain.runtime.io.output import atomic_file
+from bbtrain.runtime.tracking.priors import SizePrior
 
-VERSION = 2  # Version 1 has no trust head.
+VERSION = 3
 MODEL_FILE = "model.pt"
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -34,7 +38,7 @@ def save_model(model: Model, path: Path) -> None:
         "version": VERSION,
         "settings": detector.settings,
         "classes": [asdict(kind) for kind in detector.classes],
-        "lengths": [None if length is None else float(length) for length in detector.lengths],
+        "priors": [prior._asdict() for prior in detector.priors.values()],
         "weights": {key: value.detach().cpu() for key, value in weights.items()},
         "noise": model.noise,
         "run": model.run,
@@ -56,11 +60,28 @@ def load_model(path: Path | str) -> Model:
         stored = torch.load(file, map_location="cpu", weights_only=True)
         if stored["version"] > VERSION:
             raise InputError(f"{file} has format version {stored['version']}; upgrade bbtrain to read it")
+        stored = _migrated(stored, file) if stored["version"] < VERSION else stored
         classes = [ObjectClass(**kind) for kind in stored["classes"]]
-        detector = build_detector(stored["settings"], classes, stored["lengths"], pretrained=False)
+        priors = [SizePrior(**prior) for prior in stored["priors"]]
+        detector = build_detector(stored["settings"], classes, priors, pretrained=False)
+        if "refiner.size_head.doubt" in stored["weights"]:
+            detector.add_size_head()
         if "trust.weight" in stored["weights"]:
             detector.add_trust()
         detector.load_state_dict(stored["weights"])
         return Model(detector.eval(), stored["noise"], stored["run"])
     except (pickle.UnpicklingError, RuntimeError, ValueError, TypeError, LookupError, EOFError):
         raise InputError(f"{file} is damaged, or is no bbtrain checkpoint; {remedy}") from None
+
+
+def _migrated(stored: dict[str, Any], file: Path) -> dict[str, Any]:
+    """Formats 1 and 2 hold a length for each class, and noise for the filters of their day."""
+    noise = {
+        "bearing_box_paper" if name == "bearing_box" else name: own for name, own in stored["noise"].items()
+    }
+    if bank := noise.pop("size_bank", None):
+        kept = {motion: own for motion, own in bank.items() if (stored["version"], motion) == (2, "generic")}
+        noise |= {"size_bank": kept} if kept else {}
+        if kept != bank:
+            log.warning("%s has noise for an earlier size_bank, which is not used; fine-tune it again.", file)
+    return stored | {"priors": [{"length": length} for length in stored["lengths"]], "noise": noise}

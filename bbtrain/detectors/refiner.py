@@ -12,6 +12,7 @@ from torchvision.ops import Conv2dNormActivation
 from bbtrain.datasets.batches import Crops
 from bbtrain.detectors.backbone import Backbone
 from bbtrain.detectors.losses import Shape, quarter_turns, shape_loss
+from bbtrain.detectors.size_head import SizeHead
 from bbtrain.geometry.algebra import det2
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.cuboid import EDGES, ObjectClass
@@ -95,6 +96,8 @@ class Refiner(nn.Module):
         self.class_bias = nn.Parameter(torch.zeros(len(classes), 1, width))
         self.place_bias = nn.Parameter(torch.zeros(1, (crop_size // 16) ** 2, width))
         self.head = RefinerHead(width, crop_size)
+        self.size_head: SizeHead | None = None
+        self.looks_width = self.backbone.channels[0] + self.head.summary_width
 
     def features(
         self, crops: UInt8[Tensor, "n size size 3"], class_index: Int[Tensor, " n"]
@@ -105,27 +108,34 @@ class Refiner(nn.Module):
     def forward(
         self, crops: UInt8[Tensor, "n size size 3"], class_index: Int[Tensor, " n"]
     ) -> tuple[Tensor, ...]:
-        """Score, corners and sigma in the crop's pixels, sides, and appearance."""
+        """Score, corners and sigma in the crop's pixels, sides, appearance and, with a size head, looks."""
         return self.summarised(crops, class_index)[:-1]
 
     def summarised(self, crops: Tensor, class_index: Tensor) -> tuple[Tensor, ...]:
         """The outputs, and then the head's last features."""
-        fine, coarse = self.backbone(crops)
-        hypotheses = self.head(self._cells(coarse, class_index))
-        shape, score, rim = hypotheses.chosen(), hypotheses.presence.sigmoid(), self.crop_size // 32
+        hypotheses, appearance = self._look(crops, class_index)
+        shape, score = hypotheses.chosen(), hypotheses.presence.sigmoid()
+        outputs = [score, shape.corners, shape.sigma, shape.sides, appearance]
+        if self.size_head is not None:
+            outputs.append(self.size_head(torch.cat([appearance, hypotheses.summary], -1), class_index))
+        return *outputs, hypotheses.summary
+
+    def _look(self, crops: Tensor, class_index: Tensor) -> tuple[Hypotheses, Tensor]:
+        (fine, coarse), rim = self.backbone(crops), self.crop_size // 32
         # Early features tell one object from another. The later ones have learned to tell only its pose.
-        appearance = fine[..., rim:-rim, rim:-rim].mean((2, 3))
-        return score, shape.corners, shape.sigma, shape.sides, appearance, hypotheses.summary
+        return self.head(self._cells(coarse, class_index)), fine[..., rim:-rim, rim:-rim].mean((2, 3))
 
     def _cells(self, coarse: Tensor, class_index: Tensor) -> Tensor:
         return self.neck(coarse).flatten(2).transpose(1, 2) + self.class_bias[class_index] + self.place_bias
 
     def loss(self, crops: Crops) -> dict[str, Tensor]:
-        hypotheses = self.head(self.features(crops.images, crops.class_index))
-        symmetry = self.symmetry[crops.class_index]
-        return hypothesis_loss(
-            hypotheses, crops.corners, crops.sides, symmetry, crops.present, crops.emphasis
-        )
+        hypotheses, appearance = self._look(crops.images, crops.class_index)
+        labels = crops.corners, crops.sides, self.symmetry[crops.class_index]
+        terms = hypothesis_loss(hypotheses, *labels, crops.present, crops.emphasis)
+        if self.size_head is not None:
+            features = torch.cat([appearance, hypotheses.summary], -1)
+            terms["size"] = self.size_head.loss(features, crops.class_index, crops.diagonal)
+        return terms
 
 
 def hypothesis_loss(

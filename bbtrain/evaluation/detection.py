@@ -48,6 +48,8 @@ class Cases(Records):
     thrust_error_deg: Number
     normalised_depth_error: Number
     sigmas_off: PerCoordinate  # The error over its predicted standard deviation.
+    looks_error: Number  # The logarithm of the size that its looks gave over the true one.
+    looks_spread: Number
 
     def above(self, min_score: float) -> "Cases":
         """As if the weaker detections had not been made."""
@@ -228,6 +230,8 @@ def _errors(label: Cuboids, found: Cuboids, symmetry: int) -> dict[str, Any]:
         "corner_error": distances[best] / apparent_size(label.corners[0]),
         "sigmas_off": np.abs(misses[best]) / found.sigma[0][orders[best]],
         "normalised_depth_error": abs(depth * label.sides[0, 0] / np.linalg.norm(label.position[0]) - 1),
+        "looks_error": np.log(found.looks[0, 0] / np.linalg.norm(label.sides[0])),
+        "looks_spread": found.looks[0, 1],
     }
     if np.isfinite(label.quaternion).all():
         difference = Rotation.from_quat(label.quaternion[0]).inv() * Rotation.from_quat(found.quaternion[0])

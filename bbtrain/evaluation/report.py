@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bbtrain.evaluation.detection import DetectionScores
-from bbtrain.evaluation.track_errors import STARTS
+from bbtrain.evaluation.track_errors import START_NAMES
 from bbtrain.evaluation.tracking import TrackingScores
 from bbtrain.reports.evaluation import DepthCurve, add_detection, add_tracking
 from bbtrain.reports.page import Page
@@ -27,7 +27,7 @@ def write_report(
 
     page = Page("Evaluation").text("The model {model} on the {split} split of {data}.".format(**subject))
     if tracking.objects:
-        add_tracking(page, metrics["tracking"], depth_curves(tracking))
+        add_tracking(page, metrics["tracking"], depth_curves(tracking), START_NAMES)
     else:
         page.text("Depth is not scored: that takes times, camera poses, and labels with tracks and poses.")
     cases = detection.cases
@@ -48,8 +48,8 @@ def depth_curves(tracking: TrackingScores, count: int = _MOST_CURVES) -> list[De
             np.array(each.times),
             np.array(each.true_depth),
             {
-                f"From {start} the length": (each.depth[name][row], each.depth_sigma[name][row])
-                for row, start in enumerate(STARTS)
+                f"From {START_NAMES[start]}": (each.depth[name][row], each.depth_sigma[name][row])
+                for row, start in enumerate(tracking.starts)
             },
         )
         for each in chosen
@@ -63,6 +63,6 @@ def headline(metrics: dict[str, Any]) -> str:
     shares = [f"{label} {figures[key]:.1%}" for key, label in names.items() if figures[key] is not None]
     lines = [", ".join([f"{figures['objects']} objects in {figures['frames']} frames", *shares])]
     for name, starts in (metrics["tracking"] or {"estimators": {}})["estimators"].items():
-        from_each = " and ".join(f"{starts[start]['nide']:.1%} from {start}" for start in STARTS)
-        lines.append(f"NIDE of {name}: {from_each} the true length")
+        from_each = (f"{figures['nide']:.1%} from {START_NAMES[start]}" for start, figures in starts.items())
+        lines.append(f"NIDE of {name}: {', '.join(from_each)}")
     return "\n".join(lines)

@@ -10,6 +10,8 @@ from bbtrain.evaluation.depth import nide
 from bbtrain.runtime.geometry.trajectory import Trajectory
 
 STARTS = {"half": 0.5, "twice": 2.0}  # The guesses at a length from which tracks are scored.
+PRIOR = "prior"  # A further start: the model's own, as with no key about the size.
+START_NAMES = {start: f"{start} the true length" for start in STARTS} | {PRIOR: "the model's own prior"}
 SETTLING_SECONDS = 5.0
 _VELOCITY_STEP = 0.1  # Seconds each way. A shorter one would differentiate the truth's noise.
 

@@ -1,6 +1,6 @@
 """Depth and identity over whole sequences, through the tracker that a bundle runs.
 
-The tracker runs twice: with each track starting from half, and from twice, its object's true length. It is
+The tracker runs from half and from twice each object's true length, and from the model's own prior. It is
 run again and not replayed, because the filter aims the crops and is rolled back at occlusions.
 Only the baseline, `fixed_size`, is replayed over the same detections.
 """
@@ -19,7 +19,7 @@ from bbtrain.datasets.dataset import Sequence
 from bbtrain.evaluation.detection import mean_or_none
 from bbtrain.evaluation.identity import FrameOverlaps, identity_figures
 from bbtrain.evaluation.matching import box_fits, can_be_found, is_ignored, label_overlaps
-from bbtrain.evaluation.track_errors import STARTS, Comparison, States, track_figures
+from bbtrain.evaluation.track_errors import PRIOR, START_NAMES, STARTS, Comparison, States, track_figures
 from bbtrain.filters.registry import build_estimator
 from bbtrain.inference.engine import as_measurement
 from bbtrain.inference.replay import run_tracks
@@ -29,7 +29,9 @@ from bbtrain.runtime.geometry.trajectory import Trajectory
 from bbtrain.runtime.io.cuboid_table import Cuboids
 from bbtrain.runtime.tracking.assignment import assign
 from bbtrain.runtime.tracking.engine import Engine, Observation
+from bbtrain.runtime.tracking.priors import Guess
 from bbtrain.runtime.tracking.results import backfill_confirmed
+from bbtrain.runtime.tracking.target import Detection
 from bbtrain.runtime.tracking.tracker import Track, Tracker, TrackerSettings
 
 BASELINE = "fixed_size"
@@ -52,6 +54,7 @@ class TrackHistory:
 
     class_name: str
     motion: str
+    guess: Guess
     steps: list[Step] = field(default_factory=list)
     true_length: float | None = None  # Of the object that it was first matched to.
 
@@ -121,14 +124,15 @@ class TrackedObject:
 @dataclass
 class TrackingScores:
     estimators: list[str]
+    starts: list[str]
     objects: list[TrackedObject] = field(default_factory=list)
     frames: int = 0
     false_frames: int = 0  # Detections of confirmed tracks that match no label.
     overlaps: list[list[FrameOverlaps]] = field(default_factory=list)  # By sequence.
 
     def nide(self) -> float:
-        """The estimator's NIDE, averaged over the objects and both starts."""
-        return float(np.mean([each.nide(self.estimators[0]) for each in self.objects]))
+        """The estimator's NIDE, averaged over the objects, from half and from twice their length."""
+        return float(np.mean([each.nide(self.estimators[0])[: len(STARTS)] for each in self.objects]))
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -143,7 +147,7 @@ class TrackingScores:
             **identity_figures(self.overlaps),
             "false_detections": self.false_frames,
             "estimators": {
-                name: {start: self._figures(name, row) for row, start in enumerate(STARTS)}
+                name: {start: self._figures(name, row) for row, start in enumerate(self.starts)}
                 for name in self.estimators
             },
         }
@@ -164,14 +168,19 @@ def score_tracking(
     sequences: Iterable[Sequence],
     settings: TrackerSettings | None = None,
     progress: bool = False,
+    prior: bool = False,
 ) -> TrackingScores:
-    """Depths from both `STARTS`. Misses, switches and false detections are those of the run from twice."""
-    sequences = list(sequences)
-    half, twice = (run_tracker(engine, sequences, start, settings, progress) for start in STARTS)
-    for first, second in zip(half.objects, twice.objects, strict=True):
-        for name in twice.estimators:
-            second.results[name] = np.hstack([first.results[name], second.results[name]])
-    return twice
+    """Depths from both `STARTS`, and on request from the model's prior, if it has one.
+
+    Misses, switches and false detections are those of the last run.
+    """
+    sequences, has_prior = list(sequences), all(each.length for each in engine.priors.values())
+    starts = [*STARTS, *[PRIOR] * (prior and has_prior)]
+    runs = [run_tracker(engine, sequences, start, settings, progress) for start in starts]
+    for same in zip(*(run.objects for run in runs), strict=True):
+        for name in runs[-1].estimators:
+            same[-1].results[name] = np.hstack([each.results[name] for each in same])
+    return replace(runs[-1], starts=starts)
 
 
 def run_tracker(
@@ -181,25 +190,25 @@ def run_tracker(
     settings: TrackerSettings | None = None,
     progress: bool = False,
 ) -> TrackingScores:
-    """Track each sequence that `can_be_tracked`, from one of `STARTS`.
+    """Track each sequence that `can_be_tracked`, from one of `STARTS`, or from `PRIOR`.
 
     Each object's depths have one row, for that start. `settings.size` is not used.
     """
     settings, estimator = settings or TrackerSettings(), str(engine.estimator)
     work = [each for each in sequences if can_be_tracked(each, engine)]
-    scores = TrackingScores(list(dict.fromkeys([estimator, BASELINE])), frames=sum(map(len, work)))
-    title, hidden = f"Tracking from {start} the length", None if progress else True
+    scores = TrackingScores(list(dict.fromkeys([estimator, BASELINE])), [start], frames=sum(map(len, work)))
+    title, hidden = f"Tracking from {START_NAMES[start]}", None if progress else True
     with tqdm(desc=title, total=scores.frames, unit="frame", leave=False, disable=hidden) as bar:
         for sequence in work:
             matcher = _Matcher(engine, sequence)
-            tracker = _LabelledTracker(engine, sequence, settings, STARTS[start])
+            tracker = _LabelledTracker(engine, sequence, settings, STARTS.get(start))
             for (frame, shape), tracks in backfill_confirmed(tracker.run()):
                 matcher.add_frame(frame, shape, [track for track in tracks if track.confirmed])
                 bar.update()
             tracklets = {key: each for key, each in matcher.tracklets.items() if each.true_length}
             depths = {estimator: {key: each.results() for key, each in tracklets.items()}}
             if estimator != BASELINE:
-                depths[BASELINE] = _replay_baseline(tracklets, STARTS[start], settings.size_spread)
+                depths[BASELINE] = _replay_baseline(tracklets, STARTS.get(start))
             for labelled, name in product(matcher.objects.values(), depths):
                 labelled.take(name, depths[name])
             scores.objects += matcher.objects.values()
@@ -209,10 +218,8 @@ def run_tracker(
 
 
 @torch.inference_mode()
-def _replay_baseline(
-    tracklets: dict[int, TrackHistory], factor: float, size_spread: float
-) -> dict[int, np.ndarray]:
-    """Each tracklet's results [_RESULTS, 1, steps], from `factor` times its true length."""
+def _replay_baseline(tracklets: dict[int, TrackHistory], factor: float | None) -> dict[int, np.ndarray]:
+    """Each tracklet's results [_RESULTS, 1, steps], from `factor` times its true length, or its guess."""
     results: dict[int, np.ndarray] = {}
     for motion in {each.motion for each in tracklets.values()}:
         group = {key: each for key, each in tracklets.items() if each.motion == motion}
@@ -222,8 +229,10 @@ def _replay_baseline(
         dt = np.diff([step.time for step in steps], prepend=0).clip(min=1e-6)  # Unused in a first step.
         seen = torch.tensor([step.seen for step in steps])
         measurements = as_measurement(list(map(torch.from_numpy, observed)), torch.from_numpy(dt), seen)
-        size = factor * torch.tensor([each.true_length for each in group.values()], dtype=torch.float64)
-        estimator, spread = build_estimator(BASELINE, motion), torch.full_like(size, size_spread)
+        size, spread = torch.tensor([each.guess[:2] for each in group.values()], dtype=torch.float64).T
+        if factor:
+            size = factor * size.new_tensor([each.true_length for each in group.values()])
+        estimator = build_estimator(BASELINE, motion)
         depths = np.empty((_RESULTS, 1, len(steps)))
         for done, estimate in run_tracks(estimator, measurements, rows, size, spread):
             depths[:, 0, done] = _results(estimate).T
@@ -232,13 +241,20 @@ def _replay_baseline(
 
 
 class _LabelledTracker(Tracker):
-    """Starts each track from `factor` times the length of the label under it, or else the class's median."""
+    """Starts each track from `factor` times the length of the label under it, or else the class's median.
 
-    def __init__(self, engine: Engine, sequence: Sequence, settings: TrackerSettings, factor: float) -> None:
+    Without a factor, it starts from the model's prior.
+    """
+
+    def __init__(
+        self, engine: Engine, sequence: Sequence, settings: TrackerSettings, factor: float | None
+    ) -> None:
         labels = sequence.labels[_scorable(sequence.labels, engine)]
         lengths = {kind.name: labels.sides[labels.classes == kind.name, 0] for kind in engine.classes}
         size = {
-            name: factor * float(np.median(known)) if len(known) else 1.0 for name, known in lengths.items()
+            name: factor * float(np.median(known)) if len(known) else 1.0
+            for name, known in lengths.items()
+            if factor
         }
         super().__init__(engine, sequence.camera, replace(settings, size=size))
         self._sequence, self._factor = sequence, factor
@@ -250,14 +266,17 @@ class _LabelledTracker(Tracker):
             self.update(image, float(self._sequence.times[frame]), self._sequence.world_from_camera[frame])
             yield (frame, image.shape), self.tracks
 
-    def _size_guess(self, class_index: int, corners: np.ndarray) -> float:
+    def _guess(self, class_index: int, corners: np.ndarray, detection: Detection) -> Guess:
+        guess = super()._guess(class_index, corners, detection)
+        if not self._factor:
+            return guess
         labels, overlaps = _overlaps(self._sequence, self._frame, corners[None], self._frame_shape)
         overlaps[:, 0] *= (labels.classes == self.engine.classes[class_index].name) & _scorable(
             labels, self.engine
         )
         if overlaps.max(initial=0) < MATCH_IOU:
-            return super()._size_guess(class_index, corners)
-        return self._factor * float(labels.sides[overlaps.argmax(), 0])
+            return guess
+        return guess._replace(length=self._factor * float(labels.sides[overlaps.argmax(), 0]))
 
 
 class _Matcher:
@@ -281,7 +300,7 @@ class _Matcher:
             detection = track.detection if posed else None
             observation = detection.observation if detection else Observation.unseen(self._pose)
             step = Step(time, observation, bool(detection), _results(track))
-            new = TrackHistory(track.class_name, self._motions[track.class_name])
+            new = TrackHistory(track.class_name, self._motions[track.class_name], track.guess)  # type: ignore[arg-type]
             self.tracklets.setdefault(track.id, new).steps.append(step)
         if posed:
             self._match(frame, frame_shape, tracks)

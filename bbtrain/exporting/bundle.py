@@ -46,7 +46,7 @@ def export_bundle(model: Model, estimator: EstimatorFactory, out: Path, data: Se
     with staged_folder(out) as folder:
         examples = example_inputs(reference)
         for name, module in (detector_modules(detector) | filter_modules(estimators)).items():
-            write_onnx(name, module, examples[name], folder / f"{name}.onnx")
+            write_onnx(reference, name, module, examples[name], folder / f"{name}.onnx")
         manifest = _manifest(reference, estimators, model.run)
         write_yaml(folder / MANIFEST, manifest)
         gaps = _compare(reference, folder, out)
@@ -78,14 +78,16 @@ def _manifest(engine: Engine, estimators: list[Estimator], run: dict[str, Any]) 
         "version": VERSION,
         "bbtrain": version("bbtrain"),
         "classes": [
-            {"name": kind.name, "symmetry": kind.symmetry, "motion": kind.motion, "length": length}
-            for kind, length in zip(engine.classes, engine.lengths, strict=True)
+            {"name": kind.name, "symmetry": kind.symmetry, "motion": kind.motion}
+            | engine.priors[kind.name]._asdict()
+            for kind in engine.classes
         ],
         "detector": {
             "image_size": engine.image_size,
             "crop_size": engine.crop_size,
             "min_score": engine.min_score,
             "trust": "trust" in engine.graphs,
+            "size_head": engine.sees_size,
         },
         "estimator": {"name": engine.estimator, "noise": {each.motion: each.noise() for each in estimators}},
         "conventions": CONVENTIONS,

@@ -10,15 +10,17 @@ import torch
 from torch import nn
 
 from bbtrain.inference.engine import as_graph
-from bbtrain.runtime.tracking.engine import Estimate, Lifted, Observation
+from bbtrain.runtime.tracking.engine import Engine, Estimate, Lifted, Observation
 
 OPSET = 18
 _CUBOID = ("corners", "sigma", "sides")
 
 
-def write_onnx(name: str, module: nn.Module, example: Sequence[np.ndarray], path: Path) -> None:
+def write_onnx(
+    engine: Engine, name: str, module: nn.Module, example: Sequence[np.ndarray], path: Path
+) -> None:
     """Trace one of the engine's graphs. The finder takes any frame size, and the others any batch."""
-    inputs, outputs = _signature(name, len(as_graph(module)(*example)))
+    inputs, outputs = _signature(engine, name, len(as_graph(module)(*example)))
     if name == "finder":
         free_axes = {"image": {1: "height", 2: "width"}}
     else:
@@ -40,12 +42,12 @@ def write_onnx(name: str, module: nn.Module, example: Sequence[np.ndarray], path
     _restore_unused_inputs(path, inputs, example)
 
 
-def _signature(name: str, output_count: int) -> tuple[list[str], list[str]]:
+def _signature(engine: Engine, name: str, output_count: int) -> tuple[list[str], list[str]]:
     """The names of a graph's inputs and outputs. ONNX wants no name twice."""
     if name == "finder":
         return ["image"], ["score", "class_index", *_CUBOID, "trust"][:output_count]
     if name == "refiner":
-        return ["crops", "class_index"], ["score", *_CUBOID, "appearance", "trust"][:output_count]
+        return ["crops", "class_index"], list(engine.refiner_outputs[:output_count])
     if name == "trust":
         return [*Lifted._fields, "up", "trust"], [f"trusted_{field}" for field in Lifted._fields[:-1]]
     if name == "lift":

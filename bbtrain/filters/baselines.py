@@ -7,11 +7,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from bbtrain.filters.bearing_box import CAR_PROCESS
+from bbtrain.filters.bearing_box_paper import CAR_PROCESS
 from bbtrain.filters.interface import Estimate, Measurement, State, is_observable
 from bbtrain.filters.kalman import apply, magnitude
-from bbtrain.filters.metric import MetricFilter, MetricState
-from bbtrain.filters.sparse import Observation
+from bbtrain.filters.metric import MetricFilter, MetricState, Observation
 from bbtrain.geometry.algebra import identity, outer
 
 RESET_SIZE = 0.1  # What the bearing-angle method's authors put in place of a negative size.
@@ -47,7 +46,7 @@ class FixedSize(MetricFilter):
     def observations(self, mean: Tensor, measurement: Measurement) -> Iterator[Observation]:
         size = mean[:, -1:]
         observed = measurement.camera_position + size * measurement.position
-        yield Observation(observed, size.square()[:, None] * self._noise(measurement))
+        yield Observation(observed, self.selector(0, mean), size.square()[:, None] * self._noise(measurement))
 
     def read(self, state: State) -> Estimate:
         estimate, held = super().read(state), MetricState(*state)
@@ -77,7 +76,7 @@ class BearingOnly(MetricFilter):
         along = outer(measurement.position / magnitude(measurement.position)[:, None])
         across = identity(3, mean) - along
         noise = _sideways_variance(mean, measurement, self.setting("bearing_sigma")) * across + along
-        yield Observation(apply(across, measurement.camera_position), noise, weight=across)
+        yield Observation(apply(across, measurement.camera_position), across @ self.selector(0, mean), noise)
 
     def constrain(self, mean: Tensor, measurement: Measurement) -> Tensor:
         size = magnitude(mean[:, :3] - measurement.camera_position) / magnitude(measurement.position)
@@ -111,10 +110,10 @@ class BearingAngle(MetricFilter):
         bearing = measurement.position / distance
         width = apparent_width(measurement.position, measurement.rotation, measurement.sides)
         angle = width[:, None] / distance
-        weight = angle[:, None] * identity(3, mean)
+        matrix = angle[:, None] * self.selector(0, mean) - self.by_size(bearing)
         shape = (angle.square()[:, None] + 1e-12) * identity(3, mean) + outer(bearing)
         noise = _sideways_variance(mean, measurement, self.setting("bearing_sigma")) * shape
-        yield Observation(angle * measurement.camera_position, noise, weight=weight, by_size=-bearing)
+        yield Observation(angle * measurement.camera_position, matrix, noise)
 
     def constrain(self, mean: Tensor, measurement: Measurement) -> Tensor:
         size = mean[:, -1:]

@@ -1,8 +1,10 @@
 """What every estimator takes, keeps and returns. All tensors are float64, in metres and seconds."""
 
+import json
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -14,6 +16,7 @@ from bbtrain.geometry.lift import Lifted
 from bbtrain.runtime.errors import InputError
 
 GRAVITY = 9.81
+DEFAULTS = Path(__file__).with_name("defaults.json")  # scripts/fit_estimator.py writes it.
 
 Setting = float | Sequence[float]
 State = tuple[Tensor, ...]
@@ -102,7 +105,6 @@ class Estimator(nn.Module, ABC):
 
     name: ClassVar[str]
     defaults: ClassVar[Mapping[str, Mapping[str, Setting]]]
-    retired: ClassVar[Mapping[str, Sequence[str]]] = {}  # By motion, former settings that it still accepts.
 
     def __init__(self, motion: str, **settings: Setting) -> None:
         super().__init__()
@@ -143,6 +145,10 @@ class Estimator(nn.Module, ABC):
     @abstractmethod
     def read(self, state: State) -> Estimate:
         """Report a state."""
+
+
+def fitted_defaults(name: str) -> dict[str, dict[str, Setting]]:
+    return json.loads(DEFAULTS.read_text())[name]
 
 
 def logarithm(key: str, value: Setting, default: Setting) -> nn.Parameter:

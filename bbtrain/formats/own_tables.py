@@ -53,11 +53,12 @@ def read_cuboids(path: Path, required: tuple[str, ...] = ()) -> Cuboids:
                 table.refuse(blank, f"{name} is empty: fill it in, or remove the row")
     table.refuse(cuboids.sides <= 0, "length, width and height must be above zero")
     table.refuse(cuboids.sigma < 0, "a standard deviation cannot be negative")
+    table.refuse(cuboids.looks <= 0, "looks_diagonal and looks_spread must be above zero, or empty")
     return cuboids
 
 
 def write_cuboids(path: Path, cuboids: Cuboids) -> None:
-    unknown = tuple(name for name in ("sigma", "trust") if np.isnan(getattr(cuboids, name)).all())
+    unknown = tuple(name for name in ("sigma", "trust", "looks") if np.isnan(getattr(cuboids, name)).all())
     with RecordWriter(path, Cuboids, without=unknown) as writer:
         writer.write(cuboids)
 

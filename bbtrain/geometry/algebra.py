@@ -41,6 +41,8 @@ def block_diagonal(first: Float[Tensor, "*batch n n"], second: Float[Tensor, "*b
 
 
 def _rolled(values: Tensor, by: int, dim: int = -1) -> Tensor:
+    if torch.compiler.is_dynamo_compiling():  # Its C++ for the gradient of a gather may be invalid.
+        return values.roll(-by, dim)
     return values.index_select(
         dim, _constant(tuple((i + by) % 3 for i in range(3)), torch.long, values.device)
     )

@@ -82,12 +82,13 @@ def torch_engine(detector: Detector, estimator: EstimatorFactory | None = None) 
     modules = detector_modules(detector) | filter_modules(estimators)
     return Engine(
         classes=tuple(detector.classes),
-        lengths=tuple(detector.lengths),
+        priors=detector.priors,
         image_size=detector.image_size,
         crop_size=None if detector.refiner is None else detector.refiner.crop_size,
         min_score=detector.min_score,
         estimator=estimators[0].name if estimators else None,
         graphs={name: as_graph(module) for name, module in modules.items()},
+        sees_size=detector.size_head is not None,
     )
 
 

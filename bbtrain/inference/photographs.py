@@ -71,5 +71,5 @@ def consensus(views: Detections, symmetry: int) -> Detections:
     corners = np.average(views.corners[rows, orders[turns]], axis=0, weights=confidence)
     sides = np.exp(np.log(views.sides[rows, side_orders[turns]]).mean(0))
     columns = views.score.mean(), views.class_index[0], corners, confidence.mean(0) ** -0.5, sides / sides[0]
-    means = (column[agreeing].mean(0) for column in (views.trust, views.appearance))
+    means = (column[agreeing].mean(0) for column in (views.trust, views.appearance, views.looks))
     return Detections(*(np.asarray(column)[None] for column in (*columns, *means)))

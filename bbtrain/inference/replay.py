@@ -1,6 +1,5 @@
 """Running an estimator over detections that were made beforehand. `filter_states` is the only loop."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -14,38 +13,19 @@ from bbtrain.filters.interface import Estimate, Estimator, Measurement, State
 TRACKS_AT_ONCE = 256
 # States. One large read is far quicker than many small ones, but holds them all in memory.
 READ_AT_ONCE = 512
-Step = Callable[[State, Measurement], State]
-
-
-def compiled_step(estimator: Estimator) -> Step:
-    """`estimator.step` for training on batches of one size. Compiling takes minutes, and a C++ compiler."""
-    warnings.filterwarnings(
-        "ignore", "Dynamo detected a call to a `functools.lru_cache`"
-    )  # They are constants.
-    # Where compiling fails, as without Python's headers, torch then warns and runs the step as it is.
-    compiled = torch._dynamo.config.patch(suppress_errors=True)(torch.compile(estimator.step, dynamic=False))
-
-    def step(state: State, frame: Measurement) -> State:
-        # It would be compiled again for every other layout, or set of inputs that need gradients.
-        state = tuple(
-            (part if part.requires_grad else part.detach().requires_grad_()).contiguous() for part in state
-        )
-        return compiled(state, Measurement(*(field.contiguous() for field in frame)))
-
-    return step
 
 
 def filter_states(
-    estimator: Estimator,
+    start: Callable[[Measurement, Tensor, Tensor], State],
+    step: Callable[[State, Measurement], State],
     frames: Iterable[Measurement],
     size: Float[Tensor, " batch"],
     size_spread: Float[Tensor, " batch"],
     truncate: int | None = None,
-    step: Step | None = None,
 ) -> Iterator[State]:
     """The state after each frame. A frame may have fewer rows than the one before: the last tracks ended."""
-    frames, step = iter(frames), step or estimator.step
-    yield (state := estimator.start(next(frames), size.double(), size_spread.double()))
+    frames = iter(frames)
+    yield (state := start(next(frames), size.double(), size_spread.double()))
     for index, frame in enumerate(frames, start=1):
         if truncate and index % truncate == 0:
             state = tuple(part.detach() for part in state)
@@ -60,14 +40,16 @@ def run_filter(
     size: Float[Tensor, " batch"],
     size_spread: Float[Tensor, " batch"],
     truncate: int | None = None,
-    step: Step | None = None,
+    step: Callable[[State, Measurement], State] | None = None,
 ) -> Estimate:
     """Filter measurements of shape [time, batch, ...], whose first row is seen, into estimates of that shape.
 
     With `truncate`, gradients stop at every so many steps.
     """
     with torch.autocast(size.device.type, enabled=False):
-        states = filter_states(estimator, frames_of(measurements), size, size_spread, truncate, step)
+        states = filter_states(
+            estimator.start, step or estimator.step, frames_of(measurements), size, size_spread, truncate
+        )
         return Estimate(*(field.unflatten(0, (-1, len(size))) for field in read_states(estimator, states)))
 
 
@@ -91,10 +73,8 @@ def run_tracks(
             delay=1,
         )
         frames = (Measurement(*(field[step] for field in measurements)) for step in steps)
-        yield (
-            by_age,
-            read_states(estimator, filter_states(estimator, frames, size[group], size_spread[group])),
-        )
+        states = filter_states(estimator.start, estimator.step, frames, size[group], size_spread[group])
+        yield by_age, read_states(estimator, states)
 
 
 def frames_of(measurements: Measurement) -> Iterator[Measurement]:

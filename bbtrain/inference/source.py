@@ -44,7 +44,7 @@ def detect_sequence(
     engine: Engine, frames: Iterable[Frame], camera: Camera, path: CameraPath | None, min_score: float | None
 ) -> Iterator[Cuboids]:
     """The finder runs on every frame. The estimator only links detections, so any size will do."""
-    size = {kind.name: length or 1.0 for kind, length in zip(engine.classes, engine.lengths, strict=True)}
+    size = {name: prior.length or 1.0 for name, prior in engine.priors.items()}
     tracker = Tracker(engine, camera, TrackerSettings(size, min_score=min_score, find_interval=0))
     for frame, tracks in track_frames(tracker, frames, path or (lambda time: LEVEL_ALONG_X)):
         yield detection_rows(frame.name, frame.time, tracks)

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +19,7 @@ from bbtrain.runtime.io.cuboid_table import Cuboids
 from bbtrain.runtime.io.track_table import ESTIMATED, Tracks
 from bbtrain.runtime.tracking.engine import Estimate
 from bbtrain.runtime.tracking.hindsight import widened
+from bbtrain.runtime.tracking.priors import Guess, Priors
 
 LIFTS_AT_ONCE = 4096
 # Pixels. Floors are needed because a detector that draws exact cuboids leaves no residual.
@@ -29,14 +29,6 @@ MAX_CORNER, MAX_SIDE_RATIO = 1e6, 1e4  # Pixels, and the longest side over the s
 MAX_TRUST = 10.0
 
 log = logging.getLogger(__name__)
-
-
-class Guess(NamedTuple):
-    """What is assumed of a class before it is seen."""
-
-    motion: str
-    size: float
-    size_spread: float
 
 
 def read_detections(path: Path, camera_path: CameraPath) -> tuple[Cuboids, np.ndarray]:
@@ -73,18 +65,20 @@ def estimate_tracks(
     camera: Camera,
     world_from_camera: np.ndarray,
     estimator: Callable[[str], Estimator],
-    guesses: Mapping[str, Guess],
+    motion_of: Mapping[str, str],
+    priors: Priors,
     corner_sigma: float | None = None,
     smooth: bool = False,
 ) -> Tracks:
     """A row for each of `read_detections`' rows, in order of time. A track's first row gives its class."""
     if not len(detections):
         return Tracks.empty()
-    _, starts, counts = np.unique(detections.track, return_index=True, return_counts=True)
+    guesses = _guesses(detections, priors, restart=not smooth)
+    starts, counts = np.array(list(guesses)), np.diff([*guesses, len(detections)])
     rows, ends = np.split(np.arange(len(detections)), starts[1:]), starts + counts - 1
-    motions, size, spread = map(
-        np.array, zip(*(guesses[name] for name in detections.classes[starts]), strict=True)
-    )
+    classes = detections.classes[np.searchsorted(detections.track, detections.track[starts])]
+    motions = np.array([motion_of[name] for name in classes])
+    size, spread = np.array([guess[:2] for guess in guesses.values()], float).T
     with torch.inference_mode():
         measurements = measure_rows(detections, camera, world_from_camera, corner_sigma)
         estimators = {motion: estimator(motion) for motion in np.unique(motions).tolist()}
@@ -98,8 +92,24 @@ def estimate_tracks(
             sigma = widened(found.depth_sigma, found.depth, last.size_spread.repeat(counts))
             found = found._replace(depth_sigma=sigma, observable=last.observable.repeat(counts))
     fields = {name: getattr(found, name) for name in ESTIMATED}
+    sources = np.repeat([guess.source for guess in guesses.values()], counts)
+    fields |= {"size_from": np.where(found.observable, "motion", sources), "score": detections.score}
     tracks = Tracks.of(t=detections.t, track=detections.track, classes=detections.classes, **fields)
     return tracks[np.lexsort((tracks.track, tracks.t))]
+
+
+def _guesses(detections: Cuboids, priors: Priors, restart: bool) -> dict[int, Guess]:
+    """By the row where it starts. A far surer one restarts its track, or else replaces the first."""
+    guesses: dict[int, Guess] = {}
+    is_first = np.diff(detections.track, prepend=-1) != 0
+    for row in np.flatnonzero(is_first | np.isfinite(detections.looks[:, 1])).tolist():
+        if is_first[row]:
+            name, start = str(detections.classes[row]), row
+        guess = priors.of_object(name, detections.sides[row if restart else start], detections.looks[row])
+        if is_first[row] or guess.is_far_surer_than(guesses[start]):
+            start = row if restart else start
+            guesses[start] = guess
+    return guesses
 
 
 def _filtered(

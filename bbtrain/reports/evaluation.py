@@ -65,14 +65,16 @@ def add_detection(
             page.heading(title).text(LEGEND).images(pictures)
 
 
-def add_tracking(page: Page, summary: Mapping[str, Any], curves: Sequence[DepthCurve]) -> None:
+def add_tracking(
+    page: Page, summary: Mapping[str, Any], curves: Sequence[DepthCurve], start_names: Mapping[str, str]
+) -> None:
     page.heading("Depth over whole tracks").text(
         f"Tracks: {summary['tracks']}. Frames missed: {percent(summary['missed_share'])}. "
         f"HOTA: {percent(summary['hota'])}. IDF1: {percent(summary['idf1'])}. "
         f"Identity switches: {summary['identity_switches']}. False detections: {summary['false_detections']}."
     )
     rows = {
-        f"{estimator}, from {start} the true length": figures
+        f"{estimator}, from {start_names[start]}": figures
         for estimator, starts in summary["estimators"].items()
         for start, figures in starts.items()
     }

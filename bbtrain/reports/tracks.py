@@ -16,10 +16,10 @@ def tracks_page(tracks: Tracks, estimator: str, smooth: bool = False) -> Page:
     if not len(tracks):
         return page.warning("There were no detections.")
     rows = sorted(tracks.rows_by_track(), key=len, reverse=True)
-    if guessed := sum(not tracks.observable[own[-1]] for own in rows):
+    if guessed := sum(tracks.size_from[own[-1]] == "guess" for own in rows):
         page.warning(
             f"Motion has not fixed the size of {guessed} of the {len(rows)} tracks. "
-            "Their depth is little better than the guess given as size=."
+            "Their depth is little better than the guess."
         )
     plotted = rows[:MOST_PLOTTED]
     page.heading("Depth and size" if len(plotted) == len(rows) else f"The {len(plotted)} longest tracks")
@@ -41,7 +41,7 @@ def tracks_page(tracks: Tracks, estimator: str, smooth: bool = False) -> Page:
 def _plot_track(axes: Axes, track: Tracks, values: np.ndarray, label: str) -> None:
     """Depth is size times a well-known ratio, so the two share one relative uncertainty."""
     seconds = track.t - track.t[0]
-    for shown, colour in ((track.observable, BLUE), (~track.observable, ORANGE)):
+    for shown, colour in ((track.size_from != "guess", BLUE), (track.size_from == "guess", ORANGE)):
         joined = shown | np.r_[False, shown[:-1]]
         plot_band(axes, seconds, values, track.depth_sigma / track.depth, where=joined, color=colour)
     axes.plot(seconds, values, color=BLACK, lw=1.2, marker="." if len(values) < 30 else None)
@@ -55,5 +55,5 @@ def _summary(tracks: Tracks, rows: np.ndarray) -> list[object]:
     return [
         tracks.track[last], tracks.classes[first], len(rows), tracks.t[last] - tracks.t[first],
         tracks.depth[last], percent(tracks.depth_sigma[last] / tracks.depth[last]), *tracks.sides[last],
-        "motion" if tracks.observable[last] else "guess",
+        tracks.size_from[last],
     ]  # fmt: skip

@@ -10,12 +10,12 @@ from bbtrain.reports.page import Page, percent
 from bbtrain.reports.plots import BLUE, ORANGE, new_figure
 
 PAGE_FILE = "report.html"
-LEAST_TRACKS = 5  # With fewer to validate on, a standard error says little.
+LEAST_TRACKS = 5  # With fewer to validate on, no gain can be sure.
 Validation = TypeVar("Validation", bound=Mapping[str, Any])
 _DETECTION_NOTE = "That is the corners' error over the object's size, with misses and false detections added."
 _NIDE_NOTE = (
     "Here that is NIDE: |estimated depth − true depth| / true depth, averaged over a track's frames and "
-    "then over the tracks. A model counts only if its gain is larger than the gain's standard error."
+    "then over the tracks. A model counts only if its gain is 95% sure, and its band stays honest."
 )
 
 
@@ -39,7 +39,9 @@ def verdict(start: Validation, best: Validation, latest: Validation) -> str:
         return f"Fine-tuning lowered the NIDE of {tracks} {change}, with a standard error of {error}."
     if start["tracks"] < LEAST_TRACKS:
         return f"The data is too little to tell a gain ({tracks}, where {LEAST_TRACKS} are needed), {kept}"
-    return f"The NIDE of {tracks} went {change}, no gain beyond its standard error of {error}, {kept}"
+    if latest["overconfident"]:
+        return f"The NIDE of {tracks} went {change}, but the band became too narrow, {kept}"
+    return f"The NIDE of {tracks} went {change}, which may be chance (the standard error is {error}), {kept}"
 
 
 def write_training_page(

@@ -3,6 +3,7 @@
 import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Real
 from pathlib import Path
 
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -10,6 +11,11 @@ DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 class InputError(Exception):
     """Something that the user gave cannot be used. The text is one line: the file, the cause, the remedy."""
+
+
+def check_range(key: str, value: object, low: float, high: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high:
+        raise InputError(f"{key}={value} is not possible; give a number from {low:g} to {high:g}.")
 
 
 def system_problem(error: OSError) -> str:

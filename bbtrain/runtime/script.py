@@ -40,8 +40,8 @@ KEYS = {
     "up": "the log's vertical axis: z (the default), y or -z",
     "clock_offset": "log time minus frame time, in seconds",
     "mount": "a calibration.yaml: body_from_camera, or world_from_camera without poses=",
-    "size": "the guess at the length in metres, or one per class as '{car:4.2,van:5}'",
-    "size_spread": f"the standard deviation of its logarithm ({TrackerSettings.size_spread})",
+    "size": "the guess at the length in metres, or one per class as '{car:4.2,van:5}'; else the model's",
+    "size_spread": "the standard deviation of its logarithm: 0.7 with size=, and else the model's own",
     "min_score": "the score that a detection needs to start a track",
     "image_size": "the longest side of a frame for the finder; raise it for small objects in large frames",
     "find_interval": f"seconds in which the finder sees the whole frame ({TrackerSettings.find_interval})",
@@ -102,8 +102,8 @@ def _track(keys: dict[str, str], bundle: Path) -> int:
     engine = load_bundle(
         path("model") or bundle, keys.get("device", "auto"), int8=_switch("int8", keys.get("int8", "true"))
     )
-    print(f"The networks run on {engine.provider}.", flush=True)
     tracker = Tracker(engine.at_image_size(number("image_size")), camera, settings)
+    print(tracker.describe(), flush=True)
     timestamps = Table(file) if (file := path("timestamps")) else None
     frames = open_source(keys["source"], camera, timestamps, number("fps"))
     recorders: Recorders = (

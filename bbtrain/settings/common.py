@@ -7,6 +7,7 @@ from bbtrain.settings import groups
 from bbtrain.settings.keys import REQUIRED, group, key, path
 
 MAX_SEED = 2**32 - 1
+Sizes = float | dict[str, float] | None
 Device = Literal["auto", "cpu", "cuda", "tensorrt", "migraphx", "rocm", "directml"]
 
 
@@ -70,4 +71,6 @@ class Smooth:
 
 @dataclass(kw_only=True)
 class SizeSpread:
-    size_spread: float = key(0.7, "the standard deviation of the logarithm of the guessed length", ge=0)
+    size_spread: float | None = key(
+        None, "the standard deviation of the length's logarithm; the model's own, or 0.7 for a guess", ge=0
+    )

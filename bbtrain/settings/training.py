@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from bbtrain.settings import groups
-from bbtrain.settings.common import MAX_SEED, EstimatorChoice, Output
+from bbtrain.settings.common import MAX_SEED, EstimatorChoice, Lens, Output, Sizes
 from bbtrain.settings.keys import REQUIRED, group, key, path
 
 _LOSSES = {"keypoint": groups.KeypointLoss, "depth": groups.DepthLoss}
@@ -113,11 +113,16 @@ class FitOnClips(Fit):
 
 
 @dataclass(kw_only=True)
-class Finetune(EstimatorChoice, FitOnClips):
+class Finetune(EstimatorChoice, Lens, FitOnClips):
     """Train a detector's heads and the filter's noise against the filter's depth error.
 
     bbtrain finetune model=runs/quads data=data/quads minutes=10 out=runs/quads_finetuned
     """
+
+    data: str | list[str] = path([], "a dataset of sequences with camera poses, or a list of them")
+    source: str | None = path(None, "or videos from a still camera, without labels: a file or a folder")
+    size: Sizes = key(None, "with source=, the measured length in metres, or as '{car:4.2,van:5}'")
+    mount: str | None = path(None, "with source=, a calibration.yaml of world_from_camera; else it is level")
 
 
 @dataclass(kw_only=True)

@@ -19,7 +19,7 @@ def checked(key: Key, value: Any) -> Any:
     if get_origin(key.annotation) is list and not isinstance(value, list | tuple):
         value = [value]
     try:
-        if key.is_path and value == []:
+        if key.is_path and value == [] != key.default:
             raise _refusal(key, value)
         value = _adapter(key).validate_python(value)
     except ValidationError:

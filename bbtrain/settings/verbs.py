@@ -13,6 +13,7 @@ from bbtrain.settings.common import (
     Output,
     PoseLog,
     Prediction,
+    Sizes,
     SizeSpread,
     Smooth,
     TableLens,
@@ -21,7 +22,6 @@ from bbtrain.settings.keys import REQUIRED, Key, group, key, keys_of, path
 from bbtrain.settings.training import Ablate, Finetune, Train
 
 ImportFormat = Literal["bop", "kitti_object", "kitti_tracking", "yolo", "yolo_pose", "coco", "video"]
-Sizes = float | dict[str, float] | None
 
 
 @dataclass(kw_only=True)

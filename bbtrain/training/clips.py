@@ -9,12 +9,16 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from bbtrain.datasets.augment import renumbered, world_from_turned
+from bbtrain.datasets.tracklets import Tracklet
 from bbtrain.detectors.losses import Shape
-from bbtrain.filters.interface import Measurement, measure
-from bbtrain.geometry.lift import lift_pixels
+from bbtrain.filters.interface import Estimate, Measurement, measure
+from bbtrain.geometry.lift import Lifted, lift_pixels
 from bbtrain.geometry.trust import trusted
 from bbtrain.runtime.geometry.camera import Camera
+from bbtrain.runtime.geometry.views import Views
 from bbtrain.runtime.tracking.detections import least_sigma
+from bbtrain.training.depth_loss import judged_by_size
 from bbtrain.training.heads import Heads, Prediction
 
 CHUNK = 64
@@ -54,6 +58,43 @@ class Clips(NamedTuple):
         return self._replace(world_from_view=pose, dt=factor**0.5 * self.dt, **lengths)
 
 
+def unlabelled_clips(
+    features: Tensor, views: Views, times: np.ndarray, world_from_camera: np.ndarray, camera_focal: float
+) -> Clips:
+    """One track, seen in every frame, of the first class."""
+    count, unknown = len(times), torch.full((len(times), 3), torch.nan, dtype=torch.float64)
+    return Clips(
+        features=features,
+        class_index=torch.zeros(count, dtype=torch.long),
+        focal=torch.tensor(views.focal),
+        camera_focal=torch.full((count,), float(camera_focal)),
+        world_from_view=torch.tensor(world_from_turned(world_from_camera, views.camera_from_view)),
+        dt=torch.tensor(np.diff(times, prepend=times[0])),
+        seen=torch.ones(count, dtype=torch.bool),
+        corners=torch.full((count, 8, 2), torch.nan),
+        sides=unknown.float(),
+        length=unknown[:, 0],
+        offset=unknown,
+        thrust=unknown,
+    )
+
+
+def labelled_clips(tracklet: Tracklet, views: Views, crop_size: int, features: Tensor) -> Clips:
+    sequence, frames, labels = tracklet.sequence, tracklet.frames, tracklet.labels
+    clips = unlabelled_clips(
+        features, views, sequence.times[frames], sequence.world_from_camera[frames], sequence.camera.fx
+    )
+    corners = views.pixels(sequence.camera.unproject(labels.corners), crop_size)
+    turn = clips.world_from_view[:, :3, :3].numpy() @ views.camera_from_view.swapaxes(1, 2)
+    return clips._replace(
+        corners=torch.tensor(renumbered(corners, views.camera_from_view)).float(),
+        sides=torch.tensor(labels.sides).float(),
+        length=torch.tensor(labels.sides[:, 0]),
+        offset=torch.tensor(np.einsum("nij,nj->ni", turn, labels.position)),
+        thrust=torch.tensor(np.einsum("nij,nj->ni", turn, tracklet.thrust)),
+    )
+
+
 def stack_clips(clips: Sequence[Clips]) -> Clips:
     """One batch. A short clip repeats its last frame, unseen and unscored."""
     lengths = torch.tensor([len(clip.dt) for clip in clips])
@@ -77,22 +118,33 @@ def predict_clips(heads: Heads, clips: Clips) -> Prediction:
     return heads.predict(torch.cat([checkpoint(heads.body, *chunk, use_reentrant=False) for chunk in chunks]))
 
 
+def lift_crops(clips: Clips, crop_size: int, corners: Tensor, sigma: Tensor, sides: Tensor) -> Lifted:
+    """Corners and their sigmas are in the crops' pixels."""
+    scale = (clips.focal * crop_size)[..., None, None]
+    corners = (corners.double() - (crop_size - 1) / 2) / scale
+    size = (corners.amax(-2) - corners.amin(-2)).detach().norm(dim=-1)
+    least = (size * least_sigma(size * clips.camera_focal))[..., None, None]
+    return lift_pixels(Camera(None, None, 1, 1, 0, 0), corners, torch.maximum(sigma / scale, least), sides)
+
+
 def measure_clips(heads: Heads, clips: Clips, found: Prediction) -> tuple[Measurement, Measurement]:
     """The lifted predictions: as they are, and as the trust head hands them to the filter."""
     with torch.autocast(clips.dt.device.type, enabled=False):
         shape = Shape(*(part.double().unflatten(0, clips.dt.shape) for part in found.shape))
-        scale = (clips.focal * heads.crop_size)[..., None, None]
-        corners = (shape.corners - (heads.crop_size - 1) / 2) / scale
-        size = (corners.amax(-2) - corners.amin(-2)).detach().norm(dim=-1)
-        sigma = torch.maximum(
-            shape.sigma / scale, (size * least_sigma(size * clips.camera_focal))[..., None, None]
-        )
-        lifted = corrected = lift_pixels(Camera(None, None, 1, 1, 0, 0), corners, sigma, shape.sides)
+        lifted = corrected = lift_crops(clips, heads.crop_size, shape.corners, shape.sigma, shape.sides)
         if (head := heads.detector.trust) is not None:
             trust = head(found.summary).double().unflatten(0, clips.dt.shape)
             corrected = trusted(lifted, clips.world_from_view[..., 2, :3], trust)
         rest = shape.sides, clips.world_from_view, clips.dt, clips.seen
         return measure(lifted, *rest), measure(corrected, *rest)
+
+
+def judged(heads: Heads, clips: Clips, estimate: Estimate) -> tuple[Estimate, Float[Tensor, "time clips"]]:
+    """With the true depths. What looks alike after a quarter turn has the side of a square as its length."""
+    length, width, _ = estimate.sides.unbind(-1)
+    is_square = heads.detector.finder.symmetry[clips.class_index] == 4
+    found = torch.where(is_square, (length * width).sqrt(), length)
+    return judged_by_size(estimate, clips.depth, clips.seen, found / clips.length)
 
 
 ClipBatch = dict[str, tuple[Clips, Tensor]]

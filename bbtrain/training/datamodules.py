@@ -22,12 +22,19 @@ from bbtrain.datasets.tracklets import (
     labelled_tracklets,
     sampled_tracklets,
 )
-from bbtrain.datasets.training_set import Span, TrainingSet, merged_classes, spread_frames, training_spans
+from bbtrain.datasets.training_set import (
+    HELD_OUT_SHARE,
+    Span,
+    TrainingSet,
+    merged_classes,
+    spread_frames,
+    training_spans,
+)
 from bbtrain.detectors.detector import Detector, build_detector, carried_over
 from bbtrain.detectors.model import Model
 from bbtrain.formats.frames import background_files
-from bbtrain.reports.training import LEAST_TRACKS
 from bbtrain.runtime.errors import InputError
+from bbtrain.runtime.tracking.priors import LEAST_SPREAD
 from bbtrain.settings import training as settings
 from bbtrain.settings.groups import Pyramid
 from bbtrain.training.clips import ClipBatches, Clips
@@ -35,12 +42,14 @@ from bbtrain.training.following import follow
 from bbtrain.training.hardware import batch_factor, loader_workers
 from bbtrain.training.heads import Heads, heads_of
 from bbtrain.training.held_out import HeldOutTracks
+from bbtrain.training.sized_videos import SizedVideos, split_videos
 
 logger = logging.getLogger(__name__)
 
 WINDOWS, CROPS = 4, 44  # Per step on a CPU.
 SEARCH_EVERY = 3
 MOST_VAL_FRAMES = 40
+VARIED_SIZES = 1.5 * LEAST_SPREAD  # A narrower prior leaves a size head nothing to tell.
 
 
 class StepSampler(DistributedSampler):
@@ -64,6 +73,9 @@ class BaseDataModule(LightningDataModule):
     def __init__(self, data: Paths, seed: int) -> None:
         super().__init__()
         self.datasets, self.seed = open_datasets(data), seed
+
+    def fingerprints(self) -> dict[str, str]:
+        return {str(dataset.root): dataset.fingerprint() for dataset in self.datasets}
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         """Validation runs the code that is deployed, which takes arrays and moves them itself."""
@@ -117,8 +129,10 @@ class DetectorDataModule(BaseDataModule):
             "refiner": asdict(settings.Refiner(**refiner or {})) if refine else None,
             "image_size": image_size or usual_size,
         }
-        arguments = chosen, self.training_set.classes, self.training_set.lengths(), pretrained
+        arguments = chosen, self.training_set.classes, self.training_set.priors(), pretrained
         built = build_detector(*arguments) if start is None else carried_over(start.detector, *arguments)
+        if any(prior.diagonal and prior.spread > VARIED_SIZES for prior in built.priors.values()):
+            built.add_size_head()
         if frozen:
             built.finder.requires_grad_(False)
         return Model(built)
@@ -170,21 +184,30 @@ class FinetuneDataModule(BaseDataModule):
         val_frames: int = settings.Finetune.val_frames,
         seed: int = 0,
         val_share: float = settings.Finetune.val_share,
+        videos: SizedVideos | None = None,
     ) -> None:
         super().__init__(data, seed)
         self.detector, self.frozen = model.detector, learn != "all"
         self.batch, self.crops = settings.ClipBatch(**batch or {}), crops
-        training, validation = zip(
-            *(finetuning_spans(each, val_frames, val_share) for each in self.datasets), strict=True
-        )
+        self.videos, self.val_share = videos, val_share
+        # A detector errs less on frames that it has learned, so a filter that is judged on them is too sure.
+        learned = model.run.get("data", {}).values()
+        shares = [
+            min(val_share, HELD_OUT_SHARE) if each.fingerprint() in learned else val_share
+            for each in self.datasets
+        ]
+        spans = [
+            finetuning_spans(each, val_frames, share)
+            for each, share in zip(self.datasets, shares, strict=True)
+        ]
         self.motions = {kind.name: kind.motion for kind in self.detector.classes}
-        self.tracklets = self._known(training)
-        if not self.tracklets:
+        self.tracklets = self._known(training for training, _ in spans)
+        if self.datasets and not self.tracklets:
             root, names = self.datasets[0].root, ", ".join(self.motions)
             raise InputError(f"{root} has no track of the model's classes ({names}); train on it first")
         # Copies are to err as the network will on the robot, so they differ little from the frames.
         self.augmentation = _augmentation(augment, mirror=False, strength=0.3)
-        self.validation = in_pieces(self._known(validation), self.batch.frames)
+        self.validation = in_pieces(self._known(validation for _, validation in spans), self.batch.frames)
         self.held_out: HeldOutTracks | None = None
         self.features: dict[str, list[Clips]] = {}  # By motion.
 
@@ -192,35 +215,47 @@ class FinetuneDataModule(BaseDataModule):
         if not self.features:
             self.encode(self.trainer.strategy.root_device)
 
+    def fingerprints(self) -> dict[str, str]:
+        return super().fingerprints() | (
+            {str(self.videos.source): self.videos.fingerprint()} if self.videos else {}
+        )
+
     def encode(self, device: torch.device) -> None:
         """Run the network once over every crop."""
         heads = heads_of(self.detector.to(device).eval())
-        samples = sampled_tracklets(
-            self.tracklets, self.crops, self.batch.frames, self.augmentation, self.seed
-        )
-        self.held_out = HeldOutTracks(self._followed(self.validation, heads, "validation"))
-        if len(self.held_out) < LEAST_TRACKS:
-            logger.warning(
-                f"{len(self.held_out)} validation track(s) are too few to tell a gain, so no change can be "
-                f"accepted. Give {LEAST_TRACKS} or more, or add simulated ones to data=."
+        filmed = self.videos.follow(heads, self.frozen) if self.videos else []
+        training, validation = split_videos(filmed, self.val_share, self.batch.frames)
+        if self.datasets:
+            samples = sampled_tracklets(
+                self.tracklets, self.crops, self.batch.frames, self.augmentation, self.seed
             )
-        if unchecked := sorted(set(self.motions) - {each.class_name for each in self.validation}):
+            validation += self._followed(self.validation, heads, "validation")
+            training += self._followed(samples, heads, "training")
+        if not (training and validation):
+            raise InputError(
+                "source= is too short both to learn from and to validate on; film two minutes or more."
+            )
+        self.features, self.held_out = self._by_motion(training), HeldOutTracks(self._by_motion(validation))
+        checked = {self.detector.classes[int(each.class_index[0])].name for each in validation}
+        if unchecked := sorted(set(self.motions) - checked):
             logger.warning(f"No validation track is a {' or '.join(unchecked)}, so these may come out worse.")
-        self.features = self._followed(samples, heads, "training")
 
     def _known(self, spans: Iterable[list[Span]]) -> list[Tracklet]:
         found = labelled_tracklets([span for own in spans for span in own])
         return [tracklet for tracklet in found if tracklet.class_name in self.motions]
 
-    def _followed(self, tracklets: list[Tracklet], heads: Heads, purpose: str) -> dict[str, list[Clips]]:
-        by_motion: dict[str, list[Clips]] = {}
-        for clips in follow(tracklets, heads, self.augmentation, self.frozen):
-            by_motion.setdefault(self.detector.classes[int(clips.class_index[0])].motion, []).append(clips)
-        if not by_motion:
+    def _followed(self, tracklets: list[Tracklet], heads: Heads, purpose: str) -> list[Clips]:
+        if not (found := follow(tracklets, heads, self.augmentation, self.frozen)):
             root = self.datasets[0].root
             raise InputError(
                 f"The model finds none of the {purpose} tracks of {root}; train on such data first"
             )
+        return found
+
+    def _by_motion(self, tracks: list[Clips]) -> dict[str, list[Clips]]:
+        by_motion: dict[str, list[Clips]] = {}
+        for clips in tracks:
+            by_motion.setdefault(self.detector.classes[int(clips.class_index[0])].motion, []).append(clips)
         return by_motion
 
     def train_dataloader(self) -> DataLoader:

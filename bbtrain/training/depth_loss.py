@@ -8,7 +8,7 @@ from bbtrain.filters.interface import Estimate
 
 SMOOTHING = 0.02  # The relative error below which the loss is quadratic.
 STUDENT_DEGREES = 4.0  # Degrees of freedom of the Student's t in the likelihood.
-STUDENT_SIGMA = 1.2  # depth_sigma over that distribution's scale, which puts 93% within two sigma.
+STUDENT_SIGMA = 1.4  # depth_sigma over that distribution's scale, which puts 95% within two sigma.
 
 
 def depth_losses(
@@ -27,6 +27,15 @@ def depth_losses(
     spread = ((error.detach() / sigma).square() / STUDENT_DEGREES).log1p()
     nll = sigma.log() + (STUDENT_DEGREES + 1) / 2 * spread
     return ((accuracy + nll_weight * nll) * counted).sum(0) / counted.sum(0).clamp(min=1)
+
+
+def judged_by_size(
+    estimate: Estimate, true_depth: Tensor, seen: Tensor, size_ratio: Float[Tensor, "time clips"]
+) -> tuple[Estimate, Tensor]:
+    """The estimate and the true depth. Where a detection has none, the size's error and spread stand in."""
+    by_size = seen & true_depth.isnan()
+    sigma = torch.where(by_size, estimate.size_spread * estimate.depth, estimate.depth_sigma)
+    return estimate._replace(depth_sigma=sigma), torch.where(by_size, estimate.depth / size_ratio, true_depth)
 
 
 def invented_size(

@@ -11,7 +11,7 @@ import torch
 from tqdm import tqdm
 
 from bbtrain.datasets.appearance import restyle
-from bbtrain.datasets.augment import Augmentation, renumbered, world_from_turned
+from bbtrain.datasets.augment import Augmentation
 from bbtrain.datasets.tracklets import Tracklet
 from bbtrain.inference.engine import torch_engine
 from bbtrain.runtime.geometry.cuboid import apparent_size
@@ -19,7 +19,7 @@ from bbtrain.runtime.geometry.views import Views, aim, cut, looking_along
 from bbtrain.runtime.tracking.detections import find
 from bbtrain.runtime.tracking.engine import Engine
 from bbtrain.runtime.tracking.looking import MIN_REFINER_SCORE
-from bbtrain.training.clips import Clips
+from bbtrain.training.clips import Clips, labelled_clips
 from bbtrain.training.heads import Heads
 
 SIDE_BY_SIDE = 64
@@ -61,31 +61,12 @@ class _Follower:
         self.features.append(features)
 
     def clips(self) -> Clips:
-        tracklet, count = self.tracklet, len(self.seen)
-        labels, views = tracklet.labels, Views(*map(np.concatenate, zip(*self.views, strict=True)))
-        pose = world_from_turned(tracklet.sequence.world_from_camera[tracklet.frames], views.camera_from_view)
-        corners = views.pixels(self.camera.unproject(labels.corners), self.heads.crop_size)
-        world_from_camera = pose[:, :3, :3] @ views.camera_from_view.swapaxes(1, 2)
-        offset, thrust = (
-            np.einsum("nij,nj->ni", world_from_camera, v) for v in (labels.position, tracklet.thrust)
-        )
-        times = tracklet.sequence.times[tracklet.frames]
-        length = np.where(
-            np.isnan(labels.sides[:, 0]), self.engine.lengths[self.class_index] or 1.0, labels.sides[:, 0]
-        )
-        return Clips(
-            features=torch.stack(self.features),
-            class_index=torch.full((count,), self.class_index),
-            focal=torch.tensor(views.focal),
-            camera_focal=torch.full((count,), float(self.camera.fx)),
-            world_from_view=torch.tensor(pose),
-            dt=torch.tensor(np.diff(times, prepend=times[0])),
+        views = Views(*map(np.concatenate, zip(*self.views, strict=True)))
+        clips = labelled_clips(self.tracklet, views, self.heads.crop_size, torch.stack(self.features))
+        return clips._replace(
+            class_index=torch.full_like(clips.class_index, self.class_index),
             seen=torch.tensor(self.seen),
-            corners=torch.tensor(renumbered(corners, views.camera_from_view)).float(),
-            sides=torch.tensor(labels.sides).float(),
-            length=torch.tensor(length),
-            offset=torch.tensor(offset),
-            thrust=torch.tensor(thrust),
+            length=clips.length.nan_to_num(self.engine.priors[self.tracklet.class_name].length or 1.0),
         )
 
     def _acquired(self, image: np.ndarray) -> np.ndarray:

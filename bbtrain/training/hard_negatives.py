@@ -95,5 +95,6 @@ def cut_crops(
     # On a GPU, a repeatable run would have torchvision compile this, at great cost.
     planes = roi_align(scene.images.cpu().permute(0, 3, 1, 2).float(), [squares.cpu()], size, aligned=True)
     images = planes.permute(0, 2, 3, 1).round().to(boxes.device, torch.uint8)
-    corners, sides = (boxes.new_full((len(boxes), *shape), torch.nan) for shape in ((8, 2), (3,)))
-    return Crops(images, corners, sides, class_index, present, torch.where(present, 1.0, FALSE_EMPHASIS))
+    corners, sides, diagonal = (boxes.new_full((len(boxes), *n), torch.nan) for n in ((8, 2), (3,), ()))
+    emphasis = torch.where(present, 1.0, FALSE_EMPHASIS)
+    return Crops(images, corners, sides, class_index, present, emphasis, diagonal)

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from bbtrain.detectors.detector import Detector
 from bbtrain.filters.interface import Estimator, Measurement
-from bbtrain.inference.replay import Step, compiled_step, run_filter
 from bbtrain.settings import groups as settings
-from bbtrain.training.clips import Clips, measure_clips, predict_clips
+from bbtrain.training.clip_filter import ClipFilter
+from bbtrain.training.clips import Clips, judged, measure_clips, predict_clips
 from bbtrain.training.depth_loss import depth_losses, invented_size
 from bbtrain.training.heads import Heads
 
@@ -44,21 +44,18 @@ class DepthLoss(nn.Module):
         super().__init__()
         self.keypoint_weight, self.nll_weight, self.truncate = keypoint_weight, nll_weight, truncate
         self.pose_weight, self.hover_weight, self.compiles = pose_weight, hover_weight, compile
-        self._steps: dict[str, Step] = {}
+        self._filters: dict[Estimator, ClipFilter] = {}
 
     def forward(
         self, heads: Heads, estimator: Estimator, clips: Clips, size: Tensor, size_spread: float
     ) -> dict[str, Tensor]:
         found = predict_clips(heads, clips)
         lifted, measurements = measure_clips(heads, clips, found)
-        if self.compiles and estimator.motion not in self._steps:
-            self._steps[estimator.motion] = compiled_step(estimator)
-        guess = size, torch.full_like(size, size_spread)
-        estimate = run_filter(
-            estimator, measurements, *guess, self.truncate, self._steps.get(estimator.motion)
-        )
+        if estimator not in self._filters:
+            self._filters[estimator] = ClipFilter(estimator, self.truncate, bool(self.compiles))
+        estimate = self._filters[estimator](measurements, size, torch.full_like(size, size_spread))
         terms = {
-            "depth": depth_losses(estimate, clips.depth, self.nll_weight).mean(),
+            "depth": depth_losses(*judged(heads, clips, estimate), self.nll_weight).mean(),
             "hover": self.hover_weight
             * (_shows_no_size(clips) * invented_size(estimate, size, size_spread)).mean(),
             "pose": self.pose_weight * _pose_error(lifted, measurements, clips),
@@ -71,13 +68,13 @@ class DepthLoss(nn.Module):
 
 
 def _shows_no_size(clips: Clips) -> Tensor:
-    """Which clips have a still camera, and an object that hovers or moves evenly along a line."""
+    """Which clips have a still camera, and an object that is known to hover or move evenly along a line."""
     known, times = clips.depth.isfinite()[..., None], clips.dt.cumsum(0)[..., None]
     camera = clips.world_from_view[..., :3, 3]
     moved = (clips.offset - clips.offset[0]).nan_to_num()
     velocity = (moved * times).sum(0) / ((known * times.square()).sum(0) + 1e-9)
     strayed = torch.cat([known * (moved - velocity * times), camera - camera[0]], -1)
-    return strayed.norm(dim=-1).amax(0) < STILL_WITHIN * clips.length[0]
+    return known[0, :, 0] & (strayed.norm(dim=-1).amax(0) < STILL_WITHIN * clips.length[0])
 
 
 def _pose_error(lifted: Measurement, trusted: Measurement, clips: Clips) -> Tensor:

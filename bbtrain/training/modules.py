@@ -15,16 +15,15 @@ from bbtrain.datasets.dataset import Sequence
 from bbtrain.detectors.model import Model, save_model
 from bbtrain.evaluation.detection import Cases, DetectionScores, score_detections
 from bbtrain.filters.interface import Estimator
-from bbtrain.filters.registry import build_estimator, estimator_class, learned_settings
+from bbtrain.filters.registry import build_estimator
 from bbtrain.inference.engine import EstimatorFactory, estimators_for
 from bbtrain.reports.training import flat_numbers
 from bbtrain.runtime.errors import InputError
 from bbtrain.settings.training import Finetune, Train
-from bbtrain.training.clipping import clip_to_median, zero_bad_gradients
 from bbtrain.training.clips import ClipBatch, Clips, predict_clips
 from bbtrain.training.hard_negatives import with_hard_negatives
 from bbtrain.training.heads import heads_of
-from bbtrain.training.held_out import HeldOutTracks, figures_of, track_errors
+from bbtrain.training.held_out import Baseline, HeldOutTracks, figures_of
 from bbtrain.training.losses import DepthLoss, KeypointLoss
 from bbtrain.training.metrics import THRESHOLDS, DetectionError
 from bbtrain.training.muon import Muon, parameter_groups
@@ -58,7 +57,10 @@ class BaseModule(LightningModule):
         return total
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        zero_bad_gradients(self.parameters())
+        """One outlier must not end a long run."""
+        for weight in self.parameters():
+            if weight.grad is not None:
+                weight.grad.nan_to_num_(0, 0, 0)
 
     def on_validation_epoch_end(self) -> None:
         self.figures = self.validation_figures()
@@ -94,6 +96,14 @@ class DetectorModule(BaseModule):
             batch = with_hard_negatives(self.detector.finder, batch)
         return self.loss(self.detector, batch)
 
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self.detector.refiner and "detector.refiner.size_head.doubt" not in checkpoint["state_dict"]:
+            self.detector.refiner.size_head = None  # The run began in format 1 or 2.
+
+    def on_validation_start(self) -> None:
+        if head := self.detector.size_head:
+            head.doubt.zero_()
+
     def validation_step(self, frame: tuple[Sequence, int]) -> None:
         scores = score_detections(self.detector, [frame], THRESHOLDS[0], tta=False)
         scores.cases.frame[:] = len(self._scores)
@@ -101,12 +111,17 @@ class DetectorModule(BaseModule):
         self._scores.append(scores)
 
     def validation_figures(self) -> dict[str, Any]:
-        """Also gives the detector the threshold at which it does best."""
+        """Also gives the detector the threshold at which it does best, and calibrates its size head."""
         errors, frames = self.error.compute(), [each.frames[0] for each in self._scores]
         scores = DetectionScores(frames, Cases.concatenate(each.cases for each in self._scores))
         self.error.reset()
         self._scores, self.pictures = [], scores.pictures()
         self.detector.settings["min_score"] = threshold = THRESHOLDS[int(errors.argmin())]
+        if head := self.detector.size_head:
+            cases, names = scores.cases, list(self.detector.priors)
+            head.calibrate(
+                np.array(list(map(names.index, cases.classes))), cases.looks_error, cases.looks_spread
+            )
         return {
             "error": float(errors.min()),
             **scores.cases.above(threshold).figures(),
@@ -146,8 +161,7 @@ class FinetuneModule(BaseModule):
                 self.detector.add_trust()
             self.detector.get_submodule("trust").requires_grad_()
         self.motions = list(self.estimators)
-        self.given: list[float] = []  # The error of the model as it was given, on each validation track.
-        self._norms: list[float] = []
+        self.given: Baseline | None = None
 
     def on_fit_start(self) -> None:
         features = getattr(self.trainer.datamodule, "features", {})  # type: ignore[attr-defined]
@@ -172,18 +186,15 @@ class FinetuneModule(BaseModule):
             self.figures = self.validation_figures()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["given"], checkpoint["gradient_norms"] = self.given, self._norms
+        checkpoint["baseline"] = self.given and tuple(self.given)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if "given" not in checkpoint:
+        if "baseline" not in checkpoint:
             raise InputError(
                 "This unfinished fine-tuning is of an earlier release's estimator. Its model.pt is its best "
                 "model so far: give that as model=, and another out="
             )
-        self.given, self._norms = checkpoint["given"], checkpoint["gradient_norms"]
-
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        clip_to_median(self.parameters(), self._norms)
+        self.given = checkpoint["baseline"] and Baseline(*checkpoint["baseline"])
 
     def loss_terms(self, batch: ClipBatch) -> dict[str, Tensor]:
         terms: dict[str, Tensor] = {}
@@ -197,7 +208,7 @@ class FinetuneModule(BaseModule):
     def validation_step(self, tracks: HeldOutTracks) -> None:
         with torch.autocast(self.device.type, enabled=False):
             scored = tracks.score(self.heads, self._estimator, self.size_spread)
-        self.given = self.given or track_errors(scored)
+        self.given = self.given or Baseline.of(scored)
         self.figures = figures_of(scored, self.given)
 
     def validation_figures(self) -> dict[str, Any]:
@@ -223,6 +234,4 @@ class FinetuneModule(BaseModule):
 
 
 def learned_estimator(name: str, noise: dict[str, Any]) -> EstimatorFactory:
-    return lambda motion: build_estimator(
-        name, motion, **learned_settings(estimator_class(name), motion, noise)
-    )
+    return lambda motion: build_estimator(name, motion, **noise.get(name, {}).get(motion, {}))

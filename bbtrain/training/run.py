@@ -55,7 +55,7 @@ def fit(
         "config": config,
         "seed": config["seed"],
         "hardware": hardware,
-        "data": {str(dataset.root): dataset.fingerprint() for dataset in data.datasets},
+        "data": data.fingerprints(),
         "versions": {"python": platform.python_version(), "opencv": cv2.__version__}
         | {name: version(name) for name in PACKAGES},
     }

@@ -12,6 +12,7 @@ from bbtrain.detectors.pyramid import STRIDES, assign
 from bbtrain.detectors.refiner import RefinerHead, hypothesis_loss
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS, ObjectClass, equal_orders
+from bbtrain.runtime.tracking.priors import SizePrior
 
 CLASSES = (ObjectClass("quad", 4, "multicopter"), ObjectClass("car"))
 SIDES = torch.tensor([[1.0, 0.7, 0.3]])
@@ -21,7 +22,7 @@ OUTLINE = torch.tensor(UNIT_CORNERS * SIDES.numpy() @ [[0.6, -0.2], [-0.45, -0.3
 
 def detector(finder="pyramid", classes=CLASSES, **arguments):
     settings = {"finder": {"name": finder, **arguments}, "refiner": {}, "image_size": 128}
-    return build_detector(settings, classes, [None] * len(classes), pretrained=False)
+    return build_detector(settings, classes, [SizePrior()] * len(classes), pretrained=False)
 
 
 def windows(corners, side=128, class_index=0):
@@ -153,7 +154,10 @@ def test_compact_networks_download_nothing_and_come_back_whole(monkeypatch, tmp_
     monkeypatch.setattr(backbone, "_weights_file", lambda name: pytest.fail(f"{name} was fetched"))
     compact = {"backbone": "compact"}
     settings = {"finder": {"name": "pyramid", **compact}, "refiner": compact, "image_size": 128}
-    built, images = build_detector(settings, CLASSES, [None] * 2, pretrained=True), windows(OUTLINE).images
+    built, images = (
+        build_detector(settings, CLASSES, [SizePrior()] * 2, pretrained=True),
+        windows(OUTLINE).images,
+    )
     assert all(weight.requires_grad for weight in built.parameters())
     assert [level.shape[2:] for level in built.finder.backbone(images)] == [(16, 16), (8, 8)]
 

@@ -17,6 +17,7 @@ from bbtrain.runtime import script
 from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.tracking import engine
 from bbtrain.runtime.tracking.bundle import load_bundle
+from bbtrain.runtime.tracking.priors import SizePrior
 from bbtrain.runtime.tracking.tracker import Tracker, TrackerSettings
 from bbtrain.settings.verbs import all_keys
 from support.markers import FISHEYE, DotFinder, camera_at, dot_detector, photograph
@@ -39,7 +40,7 @@ def test_real_networks_export_with_their_noise_and_provenance(cli, tmp_path, fin
         key: 1.5 * np.array(value) for key, value in build_estimator(estimator, "multicopter").noise().items()
     }
     noise = {estimator: {"multicopter": {key: value.tolist() for key, value in learned.items()}}}
-    detector = build_detector(settings, CLASSES[:1], [0.4], pretrained=False)
+    detector = build_detector(settings, CLASSES[:1], [SizePrior(0.4)], pretrained=False)
     save_model(Model(detector, noise, {"seed": 7}), tmp_path / "model.pt")
 
     done = cli(
@@ -48,7 +49,7 @@ def test_real_networks_export_with_their_noise_and_provenance(cli, tmp_path, fin
 
     assert done.code == 0, done.err
     manifest = yaml.safe_load((tmp_path / "bundle/manifest.yaml").read_text())
-    assert (manifest["version"], manifest["run"]["seed"], manifest["classes"][0]["length"]) == (2, 7, 0.4)
+    assert (manifest["version"], manifest["run"]["seed"], manifest["classes"][0]["length"]) == (3, 7, 0.4)
     for key, value in learned.items():
         assert manifest["estimator"]["noise"]["multicopter"][key] == pytest.approx(value)
     loaded = load_bundle(tmp_path / "bundle")
@@ -66,7 +67,7 @@ def test_a_bundle_of_two_motions_and_no_refiner_tracks_and_a_changed_one_is_refu
     with pytest.raises(InputError, match=r"lift\.onnx does not load"):
         load_bundle(tmp_path)
     manifest = tmp_path / "manifest.yaml"
-    manifest.write_text(manifest.read_text().replace("version: 2", "version: 3", 1))
+    manifest.write_text(manifest.read_text().replace("version: 3", "version: 4", 1))
     with pytest.raises(InputError, match="newer"):
         load_bundle(tmp_path)
 

@@ -10,8 +10,6 @@ from bbtrain.filters.interface import GRAVITY, Measurement
 from bbtrain.filters.registry import ESTIMATORS, build_estimator
 from bbtrain.inference.replay import run_filter
 from bbtrain.runtime.errors import InputError
-from bbtrain.training.depth_loss import depth_losses
-from support.fitting import fit_noise
 from support.scenarios import car, drone, path
 from support.synthetic import DetectorErrors, detect
 
@@ -49,8 +47,8 @@ def published_equations(name, x, m):
 
 @pytest.mark.parametrize(
     ("name", "motion"),
-    [(name, "generic") for name in ("bearing_only", "bearing_angle", "bearing_box")]
-    + [("bearing_box", "multicopter")],
+    [(name, "generic") for name in ("bearing_only", "bearing_angle", "bearing_box_paper")]
+    + [("bearing_box_paper", "multicopter")],
 )
 def test_a_step_is_the_published_one_with_its_pseudo_inverse(name, motion):
     measurements = detect([drone(8, camera_radius=4)], DetectorErrors(missed=0), 0)
@@ -92,6 +90,7 @@ def test_unseen_rows_only_pass_time_and_leave_gradients_finite(name, motion):
 @pytest.mark.parametrize(
     ("name", "motion", "encounter"),
     [
+        ("bearing_box_paper", "multicopter", drone(300)),
         ("bearing_box", "multicopter", drone(300)),
         ("size_bank", "multicopter", drone(300)),
         ("size_bank", "generic", car(50)),
@@ -111,19 +110,7 @@ def test_gradients_through_a_long_clip_match_finite_differences(name, motion, en
     assert shift.grad[0].item() == pytest.approx((depth[1] - depth[2]).item() / 2e-7, rel=1e-3)
 
 
-def test_fitting_lowers_the_loss_and_its_noise_can_be_passed_back():
-    encounter = drone(40)
-    measurements, truth = detect([encounter], DetectorErrors(), 0), torch.from_numpy(encounter.depth)[:, None]
-    estimator = build_estimator("bearing_box", "multicopter")
-    losses = fit_noise(estimator, measurements, truth, SIZE, SPREAD, steps=5)
-    again = run_filter(
-        build_estimator("bearing_box", "multicopter", **estimator.noise()), measurements, SIZE, SPREAD
-    )
-    assert depth_losses(again, truth).mean().item() == pytest.approx(min(losses))
-    assert min(losses) < losses[0]
-
-
-@pytest.mark.parametrize("settings", [{"jerk": -1}, {"jerk": "much"}, {"prior": [1, 2]}, {"jerks": 1}])
+@pytest.mark.parametrize("settings", [{"jerk": -1}, {"jerk": "much"}, {"bias": [1, 2, 3]}, {"jerks": 1}])
 def test_impossible_settings_are_refused(settings):
     with pytest.raises(InputError, match=next(iter(settings))):
         build_estimator("size_bank", "multicopter", **settings)

@@ -9,12 +9,13 @@ from scipy.stats import norm
 from bbtrain import build_estimator, run_filter
 from bbtrain.evaluation.paper.cases import paper_cases
 from bbtrain.evaluation.paper.trials import simulated_measurements
-from bbtrain.evaluation.scenario import Scenario
-from bbtrain.filters.bank.posterior import Regression, ScalePosterior
+from bbtrain.evaluation.scenario import Scenario, multicopter_attitude
+from bbtrain.filters.bank import prior
+from bbtrain.filters.bank.generic import Generic, Modes
 from bbtrain.filters.interface import Measurement
 from bbtrain.simulation.disturbances import taking_off
 from bbtrain.simulation.motion import Wave, flight_motion
-from support.scenarios import DRONE, car, drone, estimate
+from support.scenarios import DRONE, car, drone, estimate, path
 from support.synthetic import DRIFTING, DetectorErrors, detect
 
 FRAMES = 140
@@ -98,6 +99,58 @@ def test_a_size_that_is_given_stays(spread):
     np.testing.assert_allclose(found.depth[:, 0], flight.depth, rtol=0.05)
 
 
+@pytest.mark.parametrize("known", [0.15, 0.6], ids=["twice the trained size", "half of it"])
+def test_lively_flight_overrules_the_size_of_a_look_alike(known):
+    flight = drone(300)
+    found = estimate(detect([flight] * 4, DRIFTING, 0), "multicopter", known, spread=0.03)
+    np.testing.assert_allclose(found.sides[10, :, 0], known, rtol=0.1)
+    np.testing.assert_allclose(found.sides[-1, :, 0], 0.3, rtol=0.15)
+    assert found.observable[-1].all()
+    assert np.abs(found.depth.numpy() / flight.depth[:, None] - 1)[-60:].mean(0).max() < 0.15
+
+
+def test_passing_a_parked_toy_overrules_the_size_of_a_car():
+    assert_found(estimate(detect([car(60)], DetectorErrors(), 0), "generic", 16.0, spread=0.1), car(60), 0.15)
+
+
+def test_a_known_size_is_not_pulled_along_by_a_detector_that_understates_the_tilt():
+    flight = drone(3 * FRAMES)
+    seen = detect(
+        [leaning(flight, -0.2 * np.cross([0, 0, 1], flight.rotation[:, :, 2]))], DetectorErrors(), 0
+    )
+    assert estimate(seen, "multicopter", 0.3).sides[-1, 0, 0] < 0.26
+    found = estimate(seen, "multicopter", 0.3, spread=0.03)
+    np.testing.assert_allclose(found.sides[5:, 0, 0], 0.3, rtol=0.04)
+    assert not found.observable.any()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_tails_share_is_its_share_of_the_evidence(seed):
+    rng = np.random.default_rng(seed)
+    spread, seen, sigma = rng.uniform(0.03, 0.2), rng.uniform(0.3, 0.7), rng.uniform(0.05, 0.2)
+    variance = 1 / (sigma**-2 + prior.TAIL_SPREAD**-2)
+    share = prior.with_tail(*torch.tensor([[variance * seen / sigma**2], [variance], [spread]]))[2]
+    doubted = sigma**2 + prior.DOUBT**2 * (1 - (spread / prior.TAIL_SPREAD) ** 2)
+    core, tail = (norm.pdf(seen, 0, np.sqrt(doubted + each**2)) for each in (spread, prior.TAIL_SPREAD))
+    assert share.item() == pytest.approx(prior.TAIL_ODDS * tail / (core + prior.TAIL_ODDS * tail))
+
+
+def test_a_range_that_swells_neither_moves_a_right_guess_at_first_nor_shrinks_it_later():
+    flight = drone(2 * FRAMES, radius=0.5)
+    network = replace(DRIFTING, swell=0.35, stated=4.0)
+    found = estimate(detect([flight] * 12, network, 0), "multicopter", 0.3)
+    error = (found.sides[..., 0] / 0.3).log()
+    assert error[flight.times < 1].abs().amax(0).median() < 0.15 and error[-1].mean().abs() < 0.1
+
+
+def test_a_long_hover_does_not_wear_away_what_flight_has_shown():
+    times = np.arange(1600) / 20
+    sway = np.sin(1.5 * times) / (1 + np.exp(2 * (times - 10)))
+    position = path(times, 4, sway, 0.3)
+    flight = Scenario(times, 0 * position, position, multicopter_attitude(times, position, drag=0.25), DRONE)
+    assert_found(estimate(detect([flight] * 3, DRIFTING, 0), "multicopter", 0.6), flight, 0.2)
+
+
 def test_a_size_that_was_learned_wrongly_is_unlearned():
     flight = drone(5 * FRAMES)
     tilt = np.cross([0, 0, 1], flight.rotation[:, :, 2]) * (flight.times[:, None] < 4)
@@ -114,13 +167,17 @@ def test_the_posterior_is_the_integral_of_likelihood_and_prior(seed):
     variance = 1 / (sigmas**-2 + spread**-2)
     mean = variance * (centres / sigmas**2 + spread**-2)
     filtered = evidence + norm.logpdf(centres, 1, np.hypot(sigmas, spread))
-    fit = Regression(*map(torch.tensor, (mean[None, :, None], variance[None, :, None, None], filtered[None])))
-    found = ScalePosterior()(fit, torch.tensor([spread]).double(), torch.tensor(odds))
+    modes, spreads = (
+        (mean[None, :, None], variance[None, :, None, None], filtered[None]),
+        torch.tensor([spread]),
+    )
+    fit = Modes(*map(torch.tensor, modes), spreads.double().square()[:, None, None])
+    found = Generic().posterior(fit, spreads.double(), {"spurious": torch.tensor(odds)})
     logs = np.linspace(-5, 5, 4001)[:, None]
     likelihood = norm.pdf(np.exp(logs), centres, sigmas) + odds * norm.pdf(0, centres, sigmas)
     density = (np.exp(evidence) * likelihood * norm.pdf(logs, 0, spread)).sum(1)
     expected = np.average(logs[:, 0], weights=density)
-    assert found.log_mean.item() == pytest.approx(expected, abs=0.02)
+    assert found.log_mean.item() == pytest.approx(-expected, abs=0.02)
     assert found.log_variance.item() == pytest.approx(
         np.average((logs[:, 0] - expected) ** 2, weights=density), rel=0.1
     )

@@ -76,6 +76,7 @@ def test_class_names_that_differ_only_in_case_are_pointed_out(tmp_path, caplog):
 def test_tracks_come_back_as_written(tmp_path):
     tracks = Tracks.of(np.eye(3), t=[0, 0.1, 0.2], track=7, classes="quad", depth=2.5, observable=[0, 0, 1])
     write_tracks(tmp_path / "tracks.csv", tracks)
-    header = "t,track,class,x,y,z,vx,vy,vz,ax,ay,az,length,width,height,depth,depth_sigma,observable\n"
+    header = "t,track,class,x,y,z,vx,vy,vz,ax,ay,az,length,width,height,depth,depth_sigma,observable,"
+    header += "size_from,score,coasting\n"
     assert (tmp_path / "tracks.csv").read_text().startswith(header)
     assert_same_rows(read_tracks(tmp_path / "tracks.csv"), tracks)

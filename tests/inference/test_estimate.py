@@ -55,12 +55,15 @@ def test_hindsight_gives_every_row_the_last_size_and_its_uncertainty(run, tmp_pa
     assert smooth.observable.all() and "hindsight" in (tmp_path / "out/report.html").read_text()
 
 
-def test_a_retired_setting_is_noted_and_changes_nothing(run, tmp_path):
-    assert run(size=0.6).code == 0
-    before = (tmp_path / "out/tracks.csv").read_text()
-    done = run(size=0.6, **{"estimator.noise": "{pitch_sigma:1,depth_drift:[1,2,3]}"})
-    assert done.code == 0 and "depth_drift, pitch_sigma" in done.err
-    assert (tmp_path / "out/tracks.csv").read_text() == before
+def test_rows_say_what_their_size_rests_on(run, tmp_path):
+    def sources(**keys):
+        done = run(**keys)
+        tracks = read_tracks(tmp_path / "out/tracks.csv")
+        return done.out, tracks.size_from[tracks.track == 7][[0, -1]].tolist()
+
+    said, guessed = sources(size=0.6)
+    assert "starts at 0.6 m ± 70%, from size=" in said and guessed == ["guess", "motion"]
+    assert sources(size=0.3, size_spread=0.03)[1] == ["given", "given"]
 
 
 def test_a_users_class_serves_as_the_estimator(run, tmp_path):

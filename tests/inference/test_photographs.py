@@ -19,6 +19,7 @@ def test_looks_are_renumbered_and_averaged_without_the_stray_one():
         sides,
         np.zeros((4, 11)),
         np.zeros((4, 0)),
+        np.ones((4, 2)),
     )
     agreed = consensus(looks, symmetry=4)
     order = min([np.arange(8), QUARTER_TURN], key=lambda order: abs(agreed.corners[0] - CORNERS[order]).sum())
@@ -38,5 +39,6 @@ def test_a_class_without_symmetry_is_not_renumbered():
         np.tile(SIDES, (3, 1)),
         np.zeros((3, 11)),
         np.zeros((3, 0)),
+        np.ones((3, 2)),
     )
     np.testing.assert_allclose(consensus(looks, symmetry=1).corners[0], CORNERS + 0.5)

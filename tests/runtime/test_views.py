@@ -46,7 +46,9 @@ def test_a_rounding_error_in_the_aim_does_not_change_the_crop():
     image = rng.integers(256, size=(720, 1280, 3), dtype=np.uint8)
     corners = FISHEYE.project(UNIT_CORNERS + np.array([2.0, -1.0, 8.0]))[None]
     for error in (0, 1e-3, 1):
-        refine(refiner, image, FISHEYE, corners + error, np.zeros(1), 64)
+        refine(
+            refiner, ("score", "corners", "sigma", "sides"), image, FISHEYE, corners + error, np.zeros(1), 64
+        )
     assert np.array_equal(shown[0], shown[1]) and not np.array_equal(shown[0], shown[2])
 
 

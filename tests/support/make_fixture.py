@@ -45,9 +45,10 @@ def write_files(kept):
     bbtrain("export", model=kept / MODEL_FILE, data=drives, out=kept / "bundle")
 
     # The full-size networks pin the names and shapes of the weights. Zeros take no room in the archive.
+    varied = bbtrain("import", format="kitti_tracking", source="kitti", out="varied")  # So, a size head.
     for finder in ("pyramid", "yolo"):
         quick = {"steps": 1, "val_frames": 1, "pretrained": False, "wandb.mode": "disabled"}
-        model = load_model(bbtrain("train", data=drives, detector=finder, out=finder, **quick))
+        model = load_model(bbtrain("train", data=varied, detector=finder, out=finder, **quick))
         for weight in model.detector.state_dict().values():
             weight.zero_()
         save_model(model, kept / f"blank_{finder}.pt")

@@ -13,6 +13,7 @@ from bbtrain.runtime.geometry.cuboid import UNIT_CORNERS
 from bbtrain.runtime.geometry.rigid import invert, pose_from, quaternion_of
 from bbtrain.runtime.io.camera_path import LEVEL_ALONG_X
 from bbtrain.runtime.io.cuboid_table import Cuboids
+from bbtrain.runtime.tracking.priors import SizePrior
 from support.true_world import CLASSES, SIDES, Actor
 
 FISHEYE = Camera(400, 300, 330.0, 330.0, 199.5, 149.5, "equidistant", (0.05, -0.01))
@@ -56,8 +57,8 @@ class DotRefiner(nn.Module):
 
 def dot_detector(refiner=True, classes=CLASSES):
     """Its idea of the length is twice the truth."""
-    lengths = [2 * float(SIDES[0])] * len(classes)
-    return Detector(DotFinder(), DotRefiner() if refiner else None, classes, lengths, {"image_size": 400})
+    priors = [SizePrior(2 * float(SIDES[0]))] * len(classes)
+    return Detector(DotFinder(), DotRefiner() if refiner else None, classes, priors, {"image_size": 400})
 
 
 def photograph(time):

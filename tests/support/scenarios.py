@@ -28,7 +28,7 @@ def car(frames, speed=0.0, camera_speed=5.0):
     return Scenario(t, path(t, camera_speed * t, 0, 1), path(t, 35 + speed * t, 4, 0), level, CAR)
 
 
-def estimate(measurements, motion, size, name="size_bank"):
+def estimate(measurements, motion, size, name="size_bank", spread=0.7):
     size = torch.full(measurements.dt.shape[1:], size, dtype=torch.float64)
     with torch.no_grad():
-        return run_filter(build_estimator(name, motion), measurements, size, torch.full_like(size, 0.7))
+        return run_filter(build_estimator(name, motion), measurements, size, torch.full_like(size, spread))

@@ -40,6 +40,8 @@ class DetectorErrors:
     stated: float | None = None  # The sigma that the corners claim, in pixels, if not `pixels`.
     pose_jitter: float = 0.0  # Radians about each axis of the camera's logged attitude, as is the next.
     pose_drift: float = 0.0
+    swell: float = 0.0  # The logarithm by which the range grows for a second, every few, and often at first.
+    time_jitter: float = 0.0  # Seconds by which a frame is earlier or later than its stamp.
     zoom: float = 1.0  # The true focal length over the calibrated one.
 
 
@@ -84,6 +86,11 @@ def _detect_one(scenario: Scenario, errors: DetectorErrors, rng: np.random.Gener
         turn = 2 * np.arcsin(along) * _unit(np.cross(offset, rotation[:, :, 2])) * (abs(along) < 0.45)
         rotation = Rotation.from_rotvec(turn * flipped[:, None]).as_matrix() @ rotation
     sides = scenario.sides * np.exp(errors.side_drift * drift[:, 7:])
+    (later,) = others.spawn(1)
+    offset = offset + np.gradient(scenario.position, dt, axis=0) * later.normal(
+        0, errors.time_jitter, (count, 1)
+    )
+    offset = offset * np.exp(errors.swell * _bumps(later, times - times[0]))[:, None]
 
     outliers = rng.random(count) < errors.outliers
     strayed = offset * 2 ** rng.uniform(-1, 1, (count, 1)) + length * rng.normal(size=(count, 3))
@@ -115,6 +122,13 @@ def _as_a_network_tilts(rotation, true, right, errors):
     towards = (errors.pitch - 1) * error - 2 / 3 * errors.shrink * tilt
     turn = right * (right * towards).sum(1, keepdims=True) - errors.shrink / 3 * tilt
     return Rotation.from_rotvec(turn).as_matrix() @ rotation
+
+
+def _bumps(rng, times):
+    middles = rng.uniform(2, 8, 1 + int(times[-1] / 2)).cumsum()
+    middles -= middles[0] * (rng.random() < 0.5)
+    heights, widths = rng.uniform(0.6, 1.2, len(middles)), rng.uniform(0.2, 0.7, len(middles))
+    return np.exp(-(((times[:, None] - middles) / widths) ** 2)) @ heights
 
 
 def _smooth_noise(rng: np.random.Generator, count: int, channels: int, frames: float) -> np.ndarray:

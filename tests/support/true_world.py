@@ -14,6 +14,7 @@ from bbtrain.runtime.geometry.cuboid import ObjectClass, cuboid_corners
 from bbtrain.runtime.geometry.rigid import invert, pose_from, transform
 from bbtrain.runtime.io.camera_path import LEVEL_ALONG_X
 from bbtrain.runtime.tracking.engine import Engine
+from bbtrain.runtime.tracking.priors import SizePrior
 
 CAMERA = Camera(640, 480, 500.0, 500.0, 319.5, 239.5)
 CLASSES = (ObjectClass("quad", 1, "multicopter"), ObjectClass("cart", 1, "generic"))
@@ -69,7 +70,8 @@ class TrueWorld:
         modules = filter_modules(build_estimator(estimator, kind.motion) for kind in CLASSES)
         graphs = {name: as_graph(module) for name, module in modules.items()}
         graphs |= {"finder": self._finder, "refiner": self._refiner}
-        return Engine(CLASSES, (1.0, 1.0), 4096, CROP if refiner else None, 0.3, estimator, graphs)
+        priors = {kind.name: SizePrior(1.0) for kind in CLASSES}
+        return Engine(CLASSES, priors, 4096, CROP if refiner else None, 0.3, estimator, graphs)
 
     def _visible(self):
         for actor in self.actors:

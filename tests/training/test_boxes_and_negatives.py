@@ -18,6 +18,7 @@ from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.cuboid import ObjectClass, flat_cuboids
 from bbtrain.runtime.io.cuboid_table import Cuboids
+from bbtrain.runtime.tracking.priors import SizePrior
 from bbtrain.training.datamodules import DetectorDataModule
 from bbtrain.training.hard_negatives import with_hard_negatives
 from support.drive import TINY
@@ -51,7 +52,7 @@ def corpus_of(*datasets):
 
 def detector(finder="pyramid", classes=(SPOT,)):
     settings = {"finder": {"name": finder}, "refiner": {"crop_size": 32}, "image_size": 128}
-    return build_detector(settings, classes, [None] * len(classes), pretrained=False)
+    return build_detector(settings, classes, [SizePrior()] * len(classes), pretrained=False)
 
 
 def window(side, boxes=(), cuboids=()):
@@ -113,6 +114,7 @@ def test_a_crop_without_corners_teaches_presence_alone(present):
         torch.zeros(2).long(),
         torch.tensor([present] * 2),
         torch.ones(2),
+        torch.full((2,), torch.nan),
     )
     sum(refiner.loss(crops).values()).backward()
     slopes = refiner.head.summary_output.bias.grad
@@ -142,6 +144,7 @@ def test_false_detections_join_the_batch_and_true_ones_are_never_negatives():
         torch.ones(8, 3),
         torch.zeros(8).long(),
         torch.ones(8).bool(),
+        torch.ones(8),
         torch.ones(8),
     )
     batch = {"finder": Windows.joined([window(128)] * 3), "refiner": crops, "search": scene}
@@ -200,7 +203,7 @@ def test_training_runs_on_cuboids_boxes_and_negatives_together(cli, tmp_path):
     data = [write(tmp_path / kind, kind).root for kind in ("cuboid", "box", "nothing")]
     listed = f"[{','.join(map(str, data))}]"
     assert cli("train", data=listed, steps=60, out=tmp_path / "run", **TINY).code == 0
-    assert load_model(tmp_path / "run").detector.lengths == (1.0,)
+    assert [prior.length for prior in load_model(tmp_path / "run").detector.priors.values()] == [1.0]
     assert cli("eval", model=tmp_path / "run", data=data[1], split="train", out=tmp_path / "scores").code == 0
     figures = json.loads((tmp_path / "scores" / "metrics.json").read_text())["detection"]
     assert figures["objects"] == 12 and figures["recall"] > 0.8 and figures["within_10_percent"] is None

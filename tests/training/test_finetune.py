@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+import yaml
 from scipy.stats import sem
 
 import bbtrain
+from bbtrain.commands.main import run_command
 from bbtrain.datasets.augment import Augmentation
 from bbtrain.datasets.dataset import Dataset
 from bbtrain.datasets.tracklets import finetuning_spans, labelled_tracklets
@@ -21,8 +23,9 @@ from bbtrain.training.clips import ClipBatches, measure_clips, predict_clips
 from bbtrain.training.depth_loss import depth_losses
 from bbtrain.training.following import follow
 from bbtrain.training.heads import Prediction, heads_of
-from bbtrain.training.held_out import Scored, figures_of
+from bbtrain.training.held_out import Baseline, Scored, chance_of_gain, figures_of
 from bbtrain.training.modules import FinetuneModule
+from support.drive import write_drive
 
 QUICK = {"batch.clips": 3, "batch.frames": 20, "crops": 80, "wandb.mode": "disabled", "augment.mirror": False}
 
@@ -116,21 +119,6 @@ def test_the_depth_errors_gradient_is_true_and_leads_downhill(trained, tracklets
     assert loss(-1e-3 * gradient / gradient.norm()) < before
 
 
-def test_the_whole_chain_tracks_an_unseen_car_in_metres(cli, drives, trained, tmp_path):
-    tuned, bundle, sequence = tmp_path / "tuned", tmp_path / "bundle", Dataset.open(drives).split("test")[0]
-    assert cli("finetune", model=trained, data=drives, steps=6, out=tuned, **QUICK).code == 0
-    assert cli("export", model=tuned, out=bundle).code == 0
-    frames = sequence.folder / "frames.csv"
-    keys = {"source": sequence.folder / "images", "camera": sequence.folder / "camera.yaml"}
-    assert (
-        cli("track", model=bundle, poses=frames, timestamps=frames, size=2.5, out=tmp_path / "t", **keys).code
-        == 0
-    )
-    tracks = read_tracks(tmp_path / "t" / "tracks.csv")
-    assert len(tracks) >= 35 and set(tracks.track) == {tracks.track[0]}
-    assert tracks.depth[-1] == pytest.approx(np.linalg.norm(sequence.labels.position[-1]), rel=0.2)
-
-
 @pytest.mark.parametrize("learn", ["noise", "trust", "heads", "all"])
 def test_only_the_chosen_parts_learn(cli, drives, trained, tmp_path, monkeypatch, learn):
     errors = iter([2.0, 1.0])
@@ -158,57 +146,95 @@ def test_only_the_chosen_parts_learn(cli, drives, trained, tmp_path, monkeypatch
 def test_a_model_that_got_worse_is_not_handed_back(cli, drives, trained, tmp_path):
     keys = QUICK | {"learn": "heads", "learning_rate": 300.0, "batch.frames": 8}
     outcome = cli("finetune", model=trained, data=drives, steps=2, out=tmp_path, **keys)
-    assert "no gain beyond its standard error" in outcome.out and "handed back as it was given" in outcome.out
+    assert "too little" not in outcome.out and "handed back as it was given" in outcome.out
     assert json.loads((tmp_path / "metrics.json").read_text())["best"]["step"] == 0
     torch.testing.assert_close(
         load_model(tmp_path).detector.state_dict(), load_model(trained).detector.state_dict()
     )
 
 
-def test_with_too_few_validation_tracks_it_says_so(cli, drives, trained, tmp_path):
-    outcome = cli("finetune", model=trained, data=drives, steps=2, out=tmp_path, **QUICK)
+def test_with_too_few_validation_tracks_it_says_so_and_spends_no_minutes(cli, drives, trained, tmp_path):
+    outcome = cli("finetune", model=trained, data=drives, out=tmp_path, **QUICK)
     assert "too little to tell a gain (2 validation tracks" in outcome.out
+    assert json.loads((tmp_path / "metrics.json").read_text())["steps"] == 0
     assert load_model(tmp_path).detector.trust is None
+
+
+def test_frames_that_the_detector_has_learned_do_not_validate(drives, trained, tmp_path):
+    shutil.copytree(drives, tmp_path / "data")
+    index = yaml.safe_load((tmp_path / "data/dataset.yaml").read_text())
+    index["splits"].pop("val")
+    (tmp_path / "data/dataset.yaml").write_text(yaml.safe_dump(index))
+
+    def validation_frames(model):
+        return sum(
+            len(each.frames) for each in bbtrain.FinetuneDataModule(tmp_path / "data", model).validation
+        )
+
+    model = load_model(trained)
+    assert validation_frames(model) == 20
+    model.run["data"] = {"elsewhere": Dataset.open(tmp_path / "data").fingerprint()}
+    assert validation_frames(model) == 6
+
+
+def scored(errors, sigma=1.0):
+    ones = np.ones((2, 3))
+    return [Scored.of(np.arange(3.0), np.ones(3, bool), ones, ones + error, sigma * ones) for error in errors]
 
 
 @pytest.mark.parametrize(
     ("errors", "accepted"),
-    [([0.1] * 5, True), ([0.1] * 4, False), ([0.0, 0.0, 0.0, 0.2, 0.7], False), ([0.2] * 5, False)],
+    [
+        ([0.1] * 5, True),
+        ([0.1] * 4, False),
+        ([0.0, 0.0, 0.0, 0.2, 0.7], False),
+        ([0.2] * 5, False),
+        ([0.0, 0.19, 0.19, 0.19, 0.2, 0.2], False),
+    ],
 )
-def test_a_gain_must_exceed_its_standard_error(errors, accepted):
-    tracks = [
-        Scored.of(np.arange(3.0), np.ones(3, bool), np.ones(3), np.full((2, 3), 1 + e), np.ones((2, 3)))
-        for e in errors
-    ]
-    figures = figures_of(tracks, [0.2] * len(errors))
+def test_a_gain_must_be_sure(errors, accepted):
+    figures = figures_of(scored(errors), Baseline([0.2] * len(errors), 0.9))
     assert figures["accepted"] == accepted
     assert figures["gain"] == pytest.approx(0.2 - np.mean(errors))
     assert figures["gain_standard_error"] == pytest.approx(sem(errors))
 
 
+def test_a_gain_with_a_band_that_misses_the_truth_is_refused():
+    figures = figures_of(scored([0.1] * 8, sigma=0.04), Baseline([0.2] * 8, 0.9))
+    assert figures["overconfident"] and not figures["accepted"]
+
+
+@pytest.mark.parametrize("tracks", [5, 12, 50])
+def test_a_change_that_does_nothing_is_seldom_accepted_though_its_tails_are_heavy(tracks):
+    rng = np.random.default_rng(0)
+    for gains in (rng.standard_t(2, (300, tracks)), 1 - rng.exponential(size=(300, tracks))):
+        share = np.mean([chance_of_gain(each) >= 0.95 for each in gains])
+        assert share < min(0.1, np.mean(gains.mean(1) > sem(gains, 1)) / 2)
+
+
 @pytest.fixture(scope="module")
-def tuned_on_positions(drives, trained, tmp_path_factory):
-    """A filter that distrusts its detector, fine-tuned on labels without corners or attitudes."""
+def tuned_on_positions(trained, tmp_path_factory):
+    """The default filter, fine-tuned on labels without corners or attitudes."""
     folder = tmp_path_factory.mktemp("positions")
-    shutil.copytree(drives, folder / "data")
-    for table in (folder / "data").glob("000[012]/labels.csv"):
+    for number, length in enumerate([4.0, 2.5, 3.0, 3.4, 2.7, 3.8]):
+        write_drive(folder / "kitti", f"{number:04}", length)
+    keys = f"source={folder / 'kitti'}", "val=[0002,0003,0004,0005]", f"out={folder / 'data'}"
+    assert run_command(["import", "format=kitti_tracking", *keys]) == 0
+    for table in (folder / "data").glob("*/labels.csv"):
         labels = read_cuboids(table)
         labels.corners[:], labels.quaternion[:] = np.nan, np.nan
         write_cuboids(table, labels)
     keys = {"batch": {"clips": 6, "frames": 8}, "crops": 80, "wandb": {"mode": "disabled"}}
-    noise = {"noise": {"white_scale": 30.0}}
-    return folder / "out", bbtrain.finetune(
-        trained, folder / "data", folder / "out", steps=25, estimator=noise, **keys
-    )
+    return folder / "out", bbtrain.finetune(trained, folder / "data", folder / "out", steps=25, **keys)
 
 
 def test_positions_alone_give_a_gain_and_the_page_shows_it(tuned_on_positions):
     out, metrics = tuned_on_positions
     assert metrics["best"]["error"] < 0.9 * metrics["start"]["error"]
-    assert "Fine-tuning lowered the NIDE of 5 validation tracks" in (out / "report.html").read_text()
+    assert "Fine-tuning lowered the NIDE of 20 validation tracks" in (out / "report.html").read_text()
 
 
-def test_the_trust_head_ships_and_its_detections_give_the_same_track(
+def test_the_tuned_model_tracks_an_unseen_car_in_metres_and_its_detections_give_the_same_track(
     cli, drives, tuned_on_positions, tmp_path
 ):
     (out, _), (drive,) = tuned_on_positions, Dataset.open(drives).split("test")
@@ -222,6 +248,9 @@ def test_the_trust_head_ships_and_its_detections_give_the_same_track(
     for name, table in {"b": tmp_path / "a/detections.csv", "c": tmp_path / "bare.csv"}.items():
         assert cli("estimate", model=out, detections=table, out=tmp_path / name, **camera).code == 0
     tracked, replayed, bare = (read_tracks(tmp_path / name / "tracks.csv").depth for name in "abc")
+    assert len(tracked) >= 35 and tracked[-1] == pytest.approx(
+        np.linalg.norm(drive.labels.position[-1]), rel=0.2
+    )
     np.testing.assert_allclose(replayed, tracked, rtol=1e-3)
     assert not np.allclose(bare, tracked, rtol=1e-2)
 
@@ -244,7 +273,7 @@ def test_the_ablation_scores_every_variant_on_the_test_split(cli, drives, traine
         rung: figures[0]
         for rung, figures in json.loads((tmp_path / "metrics.json").read_text())["rungs"].items()
     }
-    assert sorted(rung[0] for rung in rungs) == list("00012334455")
+    assert sorted(rung[0] for rung in rungs) == list("000122334455")
     # Trusting half or twice the length errs by a half or by one.
     assert rungs["0 fixed_size"]["nide"] == pytest.approx(0.75, abs=0.1)
     assert rungs["3 size_bank, noise fitted"]["nide"] < rungs["0 fixed_size"]["nide"] / 2

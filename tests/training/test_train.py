@@ -37,7 +37,8 @@ def test_training_learns_a_car_of_a_size_never_seen(drives, trained):
     model, sequence = load_model(trained), Dataset.open(drives).split("test")[0]
     figures = score_detections(model.detector, [(sequence, k) for k in range(0, 40, 5)]).summary()
     assert figures["recall"] == 1 and figures["corner_error"] < 0.04
-    assert model.detector.lengths == pytest.approx([np.sqrt(4.0 * 2.5)])
+    length, spread, _ = model.detector.priors["Car"]
+    assert (length, spread) == pytest.approx((np.sqrt(4.0 * 2.5), np.log(4.0 / 2.5) / 2), rel=0.01)
     assert model.run["data"] == {str(drives): Dataset.open(drives).fingerprint()}
 
 

@@ -13,8 +13,8 @@ NUMERICAL_DRONE = (0.7, 0.7, 0.7)
 OUR_PATH = "The paper gives no numbers for the paths, so these are ours."
 
 # The paper's Table 2, by estimator.
-PUBLISHED_CARS = {"bearing_only": 0.171, "bearing_angle": 0.199, "bearing_box": 0.135}
-PUBLISHED_DRONES = {"bearing_only": 0.909, "bearing_angle": 0.965, "bearing_box": 0.152}
+PUBLISHED_CARS = {"bearing_only": 0.171, "bearing_angle": 0.199, "bearing_box_paper": 0.135}
+PUBLISHED_DRONES = {"bearing_only": 0.909, "bearing_angle": 0.965, "bearing_box_paper": 0.152}
 
 
 @dataclass(frozen=True)

@@ -16,10 +16,10 @@ DIFFERENCES = (
     "Nothing here is tuned to agree with the paper, and its real recordings are not at hand, so expect the "
     "figures to differ. The simulated noise is white and exactly as large as the paper's filters assume, "
     "whereas a real detector's errors may be smaller than those settings, and last for many frames. That "
-    "matters most to bearing_box: it has the noisy normalised position in its measurement matrix, so white "
-    "noise keeps pulling the length towards zero. The baselines' paths decide how much the camera's motion "
-    "reveals, and ours need not be as kind as the paper's. size_bank is not in the paper; it runs with its "
-    "defaults, from the same guess."
+    "matters most to bearing_box_paper: it has the noisy normalised position in its measurement matrix, "
+    "so white noise keeps pulling the length towards zero. The baselines' paths decide how much the camera's "
+    "motion reveals, and ours need not be as kind as the paper's. bearing_box and size_bank are not "
+    "in the paper; they run with their defaults, from the same guess."
 )
 
 

@@ -22,28 +22,30 @@ class Outcome(NamedTuple):
 
     depth_error: np.ndarray
     length: np.ndarray
-    nees: np.ndarray  # Of bearing_box's whole state, as in the paper; of the position for the others.
+    nees: np.ndarray  # Of the printed filter's whole state, as in the paper; of the position for the others.
     nide: np.ndarray
 
 
 def run_case(case: Case, name: str, seeds: int, seed: int) -> Outcome:
     kind, truth = ESTIMATORS[name], case.scenario
-    is_papers = name.startswith("bearing")
+    is_papers = name in ("bearing_only", "bearing_angle", "bearing_box_paper")
     own = {
         key: value for key, value in case.settings.items() if is_papers and key in kind.defaults[case.motion]
     }
     estimator = kind(case.motion, **own)
     measurements = simulated_measurements(
-        case, seeds, np.random.default_rng(seed), by_bearing=is_papers and name != "bearing_box"
+        case, seeds, np.random.default_rng(seed), by_bearing=is_papers and name != "bearing_box_paper"
     )
     size = torch.full((seeds,), case.guess * truth.sides[0], dtype=torch.float64)
     with torch.inference_mode():
-        states = filter_states(estimator, frames_of(measurements), size, torch.full_like(size, SIZE_SPREAD))
+        states = filter_states(
+            estimator.start, estimator.step, frames_of(measurements), size, torch.full_like(size, SIZE_SPREAD)
+        )
         first = next(states)
         for derivative, value in case.start.items():  # In place, so the filter goes on from these values.
             if is_papers and isinstance(estimator, MetricFilter) and derivative < estimator.order:
                 first[0][:, 3 * derivative : 3 * derivative + 3] = size.new_tensor(value)
-        kept = [first, *states] if name == "bearing_box" else None
+        kept = [first, *states] if name == "bearing_box_paper" else None
         flat = read_states(estimator, kept or chain([first], states))
         estimate = Estimate(*(field.unflatten(0, (-1, seeds)) for field in flat))
     if kept:

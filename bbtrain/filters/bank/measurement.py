@@ -7,8 +7,9 @@ from jaxtyping import Float
 from torch import Tensor
 
 from bbtrain.filters.interface import Measurement
-from bbtrain.filters.kalman import magnitude
+from bbtrain.filters.kalman import magnitude, quadratic_form
 
+MOST_STATED = 0.3  # Of the range. One wild lift must not widen a whole track's band.
 USUAL_CHI2 = 2.0  # A correct noise model stays below this in 97% of lifts.
 
 
@@ -20,6 +21,8 @@ class Detection(NamedTuple):
     sides: Float[Tensor, "batch 3"]
     position_covariance: Float[Tensor, "batch 3 3"]
     rotation_covariance: Float[Tensor, "batch 3 3"]
+    # The range's stated relative variance, less what the misfit shows. A neat cuboid is wrong as a whole.
+    unexplained: Float[Tensor, " batch"]
 
 
 def prepare(measurement: Measurement, unit: Float[Tensor, "batch 1"], heading: Tensor) -> Detection:
@@ -29,7 +32,11 @@ def prepare(measurement: Measurement, unit: Float[Tensor, "batch 1"], heading: T
     distance = magnitude(position)[:, None]
     covariance = measurement.covariance * (chi2 / USUAL_CHI2).clamp(min=1.0)[:, None, None]
     covariances = covariance[:, :3, :3] / unit.square()[:, None], covariance[:, 3:, 3:]
-    return Detection(position, distance, position / distance, rotation, sides / unit, *covariances)
+    stated = quadratic_form(covariances[0], position / distance.square())
+    unexplained = stated.clamp(min=0.0, max=MOST_STATED**2) * (1 - chi2.clamp(max=USUAL_CHI2))
+    return Detection(
+        position, distance, position / distance, rotation, sides / unit, *covariances, unexplained
+    )
 
 
 def align(

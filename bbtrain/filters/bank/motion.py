@@ -8,26 +8,31 @@ from torch import Tensor, nn
 
 from bbtrain.filters.bank.measurement import Detection
 from bbtrain.filters.bank.path import Noise, Path, Residuals
-from bbtrain.filters.bank.posterior import Posterior, Regression
 
 
 class Step(NamedTuple):
-    """What is known once the path has taken in a detection."""
+    """A detection, and how it fits the predicted path."""
 
     seen: Detection
     dt: Float[Tensor, "batch 1"]
     inlier: Float[Tensor, "batch 1"]
     residuals: Residuals
     guess: Float[Tensor, "batch 1"]  # The object's unit, in metres.
-    spread: Float[Tensor, "batch 1"]
-    wander: Float[Tensor, "batch 1"]  # The variance of the detected height so far, in object units.
-    posterior: Posterior  # Before this detection.
+    scale: Float[Tensor, "batch 1"]  # The size over the guess, before this detection.
+
+
+class Posterior(NamedTuple):
+    log_mean: Float[Tensor, " batch"]  # The mean and variance of log(size / guess).
+    log_variance: Float[Tensor, " batch"]
+    weights: Float[Tensor, "batch modes"]
+    spurious: Float[Tensor, "batch modes"]  # The probability, in each mode, that the motion says nothing.
+    mean: Float[Tensor, "batch modes"]  # Of guess / size in each mode, where a spurious motion counts as 0.
+    variance: Float[Tensor, "batch modes"]
 
 
 class Motion(nn.Module, ABC):
-    power: ClassVar[int]  # The regression's scale is x = (size / guess) ** power.
-    blocks: ClassVar[int]  # Of three states each, in the path.
-    own_state: ClassVar[Any]  # A named tuple of whatever else the model keeps.
+    columns: ClassVar[int]  # Of the path's mean.
+    regression: ClassVar[Any]  # A named tuple of what the model keeps.
 
     @abstractmethod
     def unit(self, sides: Float[Tensor, "batch 3"]) -> Float[Tensor, "batch 1"]:
@@ -38,16 +43,17 @@ class Motion(nn.Module, ABC):
         """For each of the path's modes, the covariance of the motion up to a scale."""
 
     @abstractmethod
-    def start(self, spread: Float[Tensor, " batch"], noise: Noise) -> tuple[Regression, Any]:
-        """The regression at x = 1 ± `spread`, and the model's own state."""
+    def start(self, seen: Detection, spread: Float[Tensor, " batch"], noise: Noise) -> Any:
+        """A regression that has learned nothing. Later priors are no wider than `spread`."""
+
+    def drive(self, path: Path, fit: Any, step: Step, noise: Noise) -> tuple[Path, Residuals]:
+        """Add to a predicted path, and to its residuals, what the attitude has done."""
+        return path, step.residuals
 
     @abstractmethod
-    def update(
-        self, path: Path, fit: Regression, own: Any, step: Step, noise: Noise
-    ) -> tuple[Path, Regression, Any]:
+    def update(self, fit: Any, path: Path, step: Step, noise: Noise) -> Any:
         """Learn what a detection says of the size."""
 
     @abstractmethod
-    def mixture(self, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """For each of the path's modes: its weight, the mean and variance of the camera column's factor,
-        and the probability that the object moves with the camera."""
+    def posterior(self, fit: Any, spread: Float[Tensor, " batch"], noise: Noise) -> Posterior:
+        """Under a log-normal prior about the guess."""

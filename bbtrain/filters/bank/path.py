@@ -1,8 +1,8 @@
 """The Kalman filter of the path, in the object's own unit, where it needs no size.
 
-Its mean has two columns with one covariance and one gain. One follows the detections, and the other the
+Its mean has several columns with one covariance and one gain. One follows the detections, and the other the
 camera in guessed sizes. The filter is linear, so for any size the path is the first column plus guess / size
-times the second.
+times the second. A multicopter adds a third.
 """
 
 import math
@@ -17,20 +17,21 @@ from torch.nn.functional import pad
 
 from bbtrain.filters.bank.measurement import Detection
 from bbtrain.filters.kalman import apply
-from bbtrain.geometry.algebra import identity, inverse3, outer
+from bbtrain.geometry.algebra import identity, inverse3, normalise, outer
 
 Noise = Mapping[str, Tensor]
 
-# Positions are taken from the camera. A motion model may add blocks of three states.
-POSITION, VELOCITY, ACCELERATION, DRIFT = slice(0, 3), slice(3, 6), slice(6, 9), slice(9, 12)
-DETECTED, CAMERA = 0, 1
+# Positions are taken from the camera. The force is the acceleration plus drag.
+POSITION, VELOCITY, FORCE, DRIFT = slice(0, 3), slice(3, 6), slice(6, 9), slice(9, 12)
+BLOCKS, OTHERS = 4, 9
+DETECTED, CAMERA, TILTED = 0, 1, 2
 MAX_SIGMAS = 3.0  # A larger residual adapts the noise no more than this one.
 MAX_LOG_JERK = 12.0
 START_COUNT = 5.0  # The settings' white noise counts as so many detections.
 
 
 class Path(NamedTuple):
-    columns: Float[Tensor, "batch modes n 2"]
+    columns: Float[Tensor, "batch modes n columns"]
     covariance: Float[Tensor, "batch modes n n"]
     log_jerk_scale: Float[Tensor, "batch modes"]  # Of its variance.
     recent_residual: Float[Tensor, "batch modes 3"]  # Low-pass filtered, in sigmas.
@@ -40,7 +41,7 @@ class Path(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    columns: Float[Tensor, "batch modes 3 2"]
+    columns: Float[Tensor, "batch modes 3 columns"]
     covariance: Float[Tensor, "batch modes 3 3"]
     cross_covariance: Float[Tensor, "batch modes n 3"]
     white: Float[Tensor, "batch 1 3 3"]
@@ -56,14 +57,15 @@ class PathFilter(nn.Module):
     powers: Tensor
     ranks: Tensor
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, columns: int) -> None:
         super().__init__()
-        self.count, self.others = count, 3 * count - 3
-        axes, eye = torch.eye(3), torch.eye(count)
-        shift = pad(eye[1:3], (0, 0, 0, count - 2))
-        transitions = torch.stack([eye - eye[3].diag(), shift, shift @ shift / 2, eye[3].diag()])
+        self.added_columns, axes, eye = columns - 1, torch.eye(3), torch.eye(BLOCKS)
+        shift = pad(eye[1:3], (0, 0, 0, 2))
+        transitions = torch.stack(
+            [(eye[0] + eye[2]).diag(), eye[1].diag(), shift, shift @ shift, eye[3].diag()]
+        )
         # White jerk, integrated i and j times, adds dt^(i+j+1) / (i! j! (i+j+1)) to their covariance.
-        jerk = torch.zeros(6, count, count, dtype=torch.float64)
+        jerk = torch.zeros(6, BLOCKS, BLOCKS, dtype=torch.float64)
         for i, j in product(range(3), repeat=2):
             jerk[i + j + 1, 2 - i, 2 - j] = 1 / (math.factorial(i) * math.factorial(j) * (i + j + 1))
         for name, constant in {
@@ -81,19 +83,25 @@ class PathFilter(nn.Module):
         drifted = self.blocks[3, DRIFT] - drift @ self.blocks[0, POSITION]
         covariance = self._unknown_rates(shape, noise) + drifted.transpose(-1, -2) @ drifted
         zero = torch.zeros_like(covariance[..., 0, :3])
-        columns = pad((seen.position[:, None] + zero)[..., None], (0, 1, 0, self.others))
-        return Path(columns, covariance + pad(white, (0, self.others) * 2), zero[..., 0], zero, jitter)
+        columns = pad((seen.position[:, None] + zero)[..., None], (0, self.added_columns, 0, OTHERS))
+        return Path(columns, covariance + pad(white, (0, OTHERS) * 2), zero[..., 0], zero, jitter)
 
     def predict(self, path: Path, dt: Tensor, travel: Tensor, shape: Tensor, noise: Noise) -> Path:
         """`travel` is the camera's, in guessed sizes."""
         powers, kept = dt[:, None] ** self.powers, (-dt[:, None] / noise["drift_time"]).exp()
-        transition = torch.cat([powers[:, :3], kept], -1) @ self.transition_basis
-        path = transformed(path, transition.reshape(-1, self.count, self.count))
+        gained = glide(dt[:, None], noise)
+        factors = powers[:, :1], 1 - noise["drag"] * gained, gained, gained * dt[:, None] / 2, kept
+        transition = (torch.cat(factors, -1) @ self.transition_basis).reshape(-1, 1, BLOCKS, BLOCKS)
         jerk = (noise["jerk"].square() * path.log_jerk_scale.exp())[..., None, None] * shape
-        added = _kronecker((powers @ self.jerk_basis).reshape(-1, 1, self.count, self.count), jerk)
-        added = torch.addcmul(added, (1 - kept.square())[..., None, None], self.blocks[3])
-        columns = path.columns - pad(travel[:, None, :, None], (1, 0, 0, self.others))
-        return path._replace(columns=columns, covariance=path.covariance + added)
+        added = _kronecker((powers @ self.jerk_basis).reshape(-1, 1, BLOCKS, BLOCKS), jerk)
+        # Residuals that last along the ray are likelier a cuboid that swells than an object that darts.
+        ray = normalise(path.columns[:, :, POSITION, DETECTED])
+        swell = noise["swell"] * outer(ray * (ray * path.recent_residual).sum(-1, keepdim=True))
+        drift = self.blocks[3] + pad(swell, (OTHERS, 0) * 2)
+        added = torch.addcmul(added, (1 - kept.square())[..., None, None], drift)
+        travel = pad(travel[:, None, :, None], (CAMERA, self.added_columns - CAMERA, 0, OTHERS))
+        covariance = _times(transition, _times(transition, path.covariance).transpose(-1, -2)) + added
+        return path._replace(columns=_times(transition, path.columns) - travel, covariance=covariance)
 
     def forget(self, path: Path, share: Tensor, seen: Detection, shape: Tensor, noise: Noise) -> Path:
         """Where `share` is 1, the object may be anywhere, at any speed."""
@@ -107,7 +115,7 @@ class PathFilter(nn.Module):
         white, drift, projectors = self._errors(seen, path.jitter, noise)
         matrix = self.blocks[0, POSITION] + drift @ self.blocks[3, DRIFT]
         cross = path.covariance @ matrix.transpose(-1, -2)
-        columns = pad(seen.position[:, None, :, None], (0, 1)) - matrix @ path.columns
+        columns = pad(seen.position[:, None, :, None], (0, self.added_columns)) - matrix @ path.columns
         return Residuals(columns, matrix @ cross + white, cross, white, projectors)
 
     def correct(self, path: Path, residuals: Residuals, inlier: Tensor) -> Path:
@@ -143,7 +151,8 @@ class PathFilter(nn.Module):
         white = (residuals.projectors * residuals.white).sum((-1, -2)) / self.ranks / seen.distance.square()
         excess = (weights[..., None] * kept * (alternating / self.ranks - 1)).sum(1)
         jitter = path.jitter + noise["jitter_rate"] / (count[:, None] + START_COUNT) * white * excess
-        excess = recent.square().mean(-1) / noise["tolerance"] - 1
+        in_depth = (1 - noise["depth_adaptation"]) * apply(seen.ray[:, None, None], recent).square()[..., 0]
+        excess = (recent.square().sum(-1) - in_depth) / 3 / noise["tolerance"] - 1
         log_scale = path.log_jerk_scale + noise["adaptation"] * dt[..., 0].clamp(max=0.1) * excess
         log_scale = torch.maximum(log_scale, 2 * noise["least_jerk"].log()).clamp(max=MAX_LOG_JERK)
         return Path(path.columns, path.covariance, log_scale, recent, jitter.clamp(min=0.0))
@@ -155,10 +164,12 @@ class PathFilter(nn.Module):
         projectors = torch.cat([along, across], 1)
         white = ((seen.distance.square() * jitter)[..., None, None] * projectors).sum(1, keepdim=True)
         white = white + noise["white_scale"].square() * seen.position_covariance[:, None]
-        drift = (noise["depth_drift"] * seen.distance)[..., None, None] * along + noise[
-            "centre_drift"
-        ] * across
-        return white + noise["centre_sigma"].square() * across, drift, projectors
+        drift = (noise["depth_drift"] * seen.distance)[..., None, None] * along
+        return (
+            white + noise["centre_sigma"].square() * across,
+            drift + noise["centre_drift"] * across,
+            projectors,
+        )
 
     def _unknown_rates(self, shape: Tensor, noise: Noise) -> Tensor:
         speed, acceleration = (
@@ -167,17 +178,16 @@ class PathFilter(nn.Module):
         return _kronecker(speed * self.blocks[1, ::3, ::3] + acceleration * self.blocks[2, ::3, ::3], shape)
 
 
-def transformed(path: Path, matrix: Float[Tensor, "batch count count"]) -> Path:
-    """The path after a linear map of its blocks, which is the same along each axis."""
-
-    def times(rows: Tensor) -> Tensor:
-        blocks = rows.reshape(-1, rows.shape[1], matrix.shape[1], 3 * rows.shape[3])
-        return (matrix[:, None] @ blocks).reshape_as(rows)
-
-    covariance = times(times(path.covariance).transpose(-1, -2))
-    return path._replace(columns=times(path.columns), covariance=covariance)
+def glide(dt: Tensor, noise: Noise) -> Tensor:
+    """The velocity that a unit force gives in `dt` against drag, by the trapezoid rule."""
+    return dt / (1 + noise["drag"] * dt / 2)
 
 
-def _kronecker(blocks: Float[Tensor, "*#batch count count"], axes: Float[Tensor, "*#batch 3 3"]) -> Tensor:
+def _times(blocks: Float[Tensor, "batch 1 blocks blocks"], rows: Float[Tensor, "batch modes n m"]) -> Tensor:
+    """A linear map of the blocks, which is the same along each axis."""
+    return (blocks @ rows.reshape(-1, rows.shape[1], BLOCKS, 3 * rows.shape[3])).reshape_as(rows)
+
+
+def _kronecker(blocks: Float[Tensor, "*#batch blocks blocks"], axes: Float[Tensor, "*#batch 3 3"]) -> Tensor:
     product = blocks[..., :, None, :, None] * axes[..., None, :, None, :]
-    return product.reshape(-1, product.shape[1], 3 * blocks.shape[-1], 3 * blocks.shape[-1])
+    return product.reshape(-1, product.shape[1], 3 * BLOCKS, 3 * BLOCKS)

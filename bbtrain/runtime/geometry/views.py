@@ -20,7 +20,6 @@ WIDEST_TANGENT = 2.5
 # Pixels. Each crop is aimed by the last one's result, so without this grid a rounding error grows to a pixel
 # within a few frames, and a bundle tracks otherwise than torch.
 AIM_GRID = 0.5
-_REFINED = ("score", "corners", "sigma", "sides", "appearance", "trust")  # The last two may be absent.
 
 
 class Views(NamedTuple):
@@ -89,6 +88,7 @@ def cut(image: np.ndarray, camera: Camera, views: Views, crop_size: int) -> np.n
 
 def refine(
     run_refiner: Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray]],
+    names: Sequence[str],
     image: np.ndarray,
     camera: Camera,
     corners: np.ndarray,
@@ -98,7 +98,8 @@ def refine(
 ) -> Found:
     """Look closely at the objects whose corners [n, 8, 2] are roughly known.
 
-    `offsets` [n, 4] vary the crops: the errors of `misaimed`, then a roll in radians.
+    `names` are those of the refiner's outputs. `offsets` [n, 4] vary the crops: the errors of `misaimed`,
+    then a roll in radians.
     """
     if not len(corners):
         return {"score": np.zeros(0), "corners": corners, "sigma": corners, "sides": np.zeros((0, 3))}
@@ -107,7 +108,7 @@ def refine(
         rolls = np.array([cv2.Rodrigues(np.array([0, 0, angle]))[0] for angle in offsets[:, 3]])
         views = misaimed(Views(views.camera_from_view @ rolls, views.focal), offsets)
     outputs = run_refiner(cut(image, camera, views, crop_size), class_index.astype(np.int64))
-    found = {name: each.astype(np.float64) for name, each in zip(_REFINED, outputs, strict=False)}
+    found = {name: each.astype(np.float64) for name, each in zip(names, outputs, strict=False)}
     found["corners"], found["sigma"] = views.to_image(camera, found["corners"], found["sigma"], crop_size)
     return found
 

@@ -19,6 +19,7 @@ TRUST = (
     *("log_depth_gain", "roll_gain", "pitch_gain", "pitch_offset"),
     *("flip_share", "flip_log_odds", "log_upright"),
 )
+LOOKS = ("looks_diagonal", "looks_spread")
 
 
 @dataclass(eq=False)
@@ -36,6 +37,7 @@ class Cuboids(Records):
     quaternion: Annotated[np.ndarray, Stored(MEASURE, QUATERNION, (4,))]
     sigma: Annotated[np.ndarray, Stored("%.6g", SIGMAS, (8, 2))]  # Pixels.
     trust: Annotated[np.ndarray, Stored("%.6g", TRUST, (len(TRUST),))]  # From a fine-tuned detector.
+    looks: Annotated[np.ndarray, Stored("%.6g", LOOKS, (len(LOOKS),))]  # From a size head.
 
     @classmethod
     def of(cls, corners: Any, **fields: Any) -> "Cuboids":

@@ -7,7 +7,7 @@ import numpy as np
 
 from .columns import EXACT, MEASURE, TEXT
 from .cuboid_table import POSITION, SIDES
-from .records import Flag, Number, Records, Stored, Whole
+from .records import Flag, Number, Records, Stored, Text, Whole
 
 
 @dataclass(eq=False)
@@ -24,6 +24,9 @@ class Tracks(Records):
     depth: Number
     depth_sigma: Number
     observable: Flag
+    size_from: Text  # guess, given, looks or motion.
+    score: Annotated[np.ndarray, Stored("%.6g")]
+    coasting: Flag  # The row has no detection, and so no score.
 
     @classmethod
     def of(cls, position: Any, **fields: Any) -> "Tracks":

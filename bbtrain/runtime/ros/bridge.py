@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, check_range
 from ..geometry.camera import Camera
 from ..tracking.bundle import load_bundle
-from ..tracking.engine import check_range
 from ..tracking.tracker import Tracker, TrackerSettings
 from .frame_tree import FrameTree, warn_of_root
 from .reading import camera_of, image_of, stamp_of

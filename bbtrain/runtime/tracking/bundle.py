@@ -17,9 +17,10 @@ from ..errors import InputError
 from ..geometry.cuboid import ObjectClass
 from ..io.yaml_file import check_version, read_utf8_yaml
 from .engine import Engine, Graph
+from .priors import SizePrior
 
 MANIFEST = "manifest.yaml"
-VERSION = 2  # Version 1 has no trust head, and no networks in int8.
+VERSION = 3  # Version 1 has no trust head and no networks in int8; 2 has only a length as each prior.
 NETWORKS = ("finder", "refiner")
 CPU = "CPUExecutionProvider"
 PROVIDERS = {
@@ -52,7 +53,10 @@ def load_bundle(
     manifest = read_manifest(folder)
     try:
         classes = tuple(ObjectClass(str(c["name"]), c["symmetry"], c["motion"]) for c in manifest["classes"])
-        lengths = tuple(None if c["length"] is None else float(c["length"]) for c in manifest["classes"])
+        priors = {
+            str(c["name"]): SizePrior(**{k: float(c[k]) for k in SizePrior._fields if c.get(k) is not None})
+            for c in manifest["classes"]
+        }
         detector, estimator = manifest["detector"], str(manifest["estimator"]["name"])
         image_size, min_score = int(detector["image_size"]), float(detector["min_score"])
         crop_size = None if detector["crop_size"] is None else int(detector["crop_size"])
@@ -72,7 +76,8 @@ def load_bundle(
     for name in ("lift", *["trust"] * bool(detector.get("trust")), *stages):
         graphs[name] = open_graph(graph_file(folder, name), [CPU], 1)
     provider = providers[0] + ", in int8" * bool(quantised)
-    return Engine(classes, lengths, image_size, crop_size, min_score, estimator, graphs, provider)
+    sees_size = bool(detector.get("size_head"))
+    return Engine(classes, priors, image_size, crop_size, min_score, estimator, graphs, provider, sees_size)
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -80,6 +85,8 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         raise InputError(f"{folder} is not a bundle: it has no {MANIFEST}. Make one with bbtrain export.")
     manifest = read_utf8_yaml(folder / MANIFEST)
     check_version(manifest, VERSION, folder / MANIFEST)
+    if int(manifest["version"]) < 3 and manifest.get("estimator", {}).get("name") == "bearing_box":
+        manifest["estimator"]["name"] = "bearing_box_paper"
     return manifest
 
 

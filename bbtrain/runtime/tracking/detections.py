@@ -13,7 +13,7 @@ from ..geometry import views
 from ..geometry.camera import Camera
 from ..geometry.cuboid import apparent_size
 from ..geometry.rigid import quaternion_of
-from ..io.cuboid_table import TRUST, Cuboids
+from ..io.cuboid_table import LOOKS, TRUST, Cuboids
 from .engine import Engine, Lifted
 from .outlines import Outlines
 
@@ -37,6 +37,7 @@ class Detections(NamedTuple):
     sides: np.ndarray
     trust: np.ndarray  # NaN without a trust head.
     appearance: np.ndarray  # Without columns, unless the refiner gives it.
+    looks: np.ndarray  # The diagonal in metres and its spread; NaN without a size head.
 
     @staticmethod
     def none() -> Detections:
@@ -45,8 +46,8 @@ class Detections(NamedTuple):
     @staticmethod
     def of(**columns: np.ndarray) -> Detections:
         count = len(columns["score"])
-        absent = {"trust": np.full((count, len(TRUST)), np.nan), "appearance": np.zeros((count, 0))}
-        return Detections(**absent | columns)
+        widths = {"trust": len(TRUST), "appearance": 0, "looks": len(LOOKS)}
+        return Detections(**{name: np.full((count, n), np.nan) for name, n in widths.items()} | columns)
 
     @staticmethod
     def joined(parts: Sequence[Detections]) -> Detections:
@@ -91,9 +92,8 @@ def refine(
     """One pass of the refiner, aimed at `corners`. The scores are the refiner's alone."""
     if engine.crop_size is None or not len(corners):
         return Detections.none()
-    refined = views.refine(
-        engine.graphs["refiner"], image, camera, corners, class_index, engine.crop_size, offsets
-    )
+    refiner = engine.graphs["refiner"], engine.refiner_outputs
+    refined = views.refine(*refiner, image, camera, corners, class_index, engine.crop_size, offsets)
     failed = ~np.isfinite(refined["corners"]).all(axis=(1, 2))
     refined["corners"][failed], refined["score"][failed] = corners[failed], 0.0
     return Detections.of(class_index=class_index, **refined)
@@ -165,6 +165,7 @@ def as_cuboids(engine: Engine, found: Detections, lifted: Lifted) -> Cuboids:
         score=found.score,
         sigma=found.sigma,
         trust=found.trust,
+        looks=found.looks,
         sides=found.sides,
         position=lifted.position,
         quaternion=quaternion_of(lifted.rotation),

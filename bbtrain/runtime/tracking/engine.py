@@ -3,8 +3,8 @@
 A bundle supplies the graphs through ONNX Runtime, and a training run through torch. Either way they are:
 
 - `finder`: image -> score, class_index, corners, sigma, sides
-- `refiner`, if the detector has one: crops, class_index -> score, corners, sigma, sides, and from format 2 on
-  appearance
+- `refiner`, if the detector has one: crops, class_index -> score, corners, sigma, sides, appearance, and,
+  with a size head, looks
 - `lift`: rays, weights, sides -> the fields of `Lifted`
 - `trust`, if the detector has a trust head, whose outputs then end those of the last network:
   the fields of `Lifted`, up, trust -> rotation, position, covariance
@@ -15,13 +15,13 @@ A bundle supplies the graphs through ONNX Runtime, and a training run through to
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import check_range
 from ..geometry.cuboid import ObjectClass
+from .priors import SizePrior
 
 Graph = Callable[..., Sequence[np.ndarray]]
 State = tuple[np.ndarray, ...]
@@ -75,13 +75,19 @@ class Estimate(NamedTuple):
 @dataclass(frozen=True)
 class Engine:
     classes: tuple[ObjectClass, ...]
-    lengths: tuple[float | None, ...]  # Each class's typical length in training, in metres.
+    priors: Mapping[str, SizePrior]  # By class.
     image_size: int
     crop_size: int | None  # None without a refiner.
     min_score: float
     estimator: str | None
     graphs: Mapping[str, Graph]
     provider: str = "torch"  # What runs the networks.
+    sees_size: bool = False  # Whether the refiner has a size head.
+
+    @property
+    def refiner_outputs(self) -> tuple[str, ...]:
+        """Their names, in order. A refiner may end before `appearance`, or before `trust`."""
+        return ("score", "corners", "sigma", "sides", "appearance", *["looks"] * self.sees_size, "trust")
 
     def lowest_score(self, asked: float | None) -> float:
         """The score that a detection needs: the one asked for, or else the detector's own."""
@@ -117,11 +123,6 @@ class Engine:
         """Predict over `dt`, then update the rows that are `seen`."""
         stage = "step" if seen.any() else "coast"
         return _split(self.graphs[f"{stage}_{motion}"](*observation, dt, seen, *state))
-
-
-def check_range(key: str, value: object, low: float, high: float) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high:
-        raise InputError(f"{key}={value} is not possible; give a number from {low:g} to {high:g}.")
 
 
 def _split(outputs: Sequence[np.ndarray]) -> tuple[Estimate, State]:

@@ -107,7 +107,7 @@ def track_source(
         raise InputError(
             "smooth=true needs whole tracks, and so a recording; leave it out for a live source."
         )
-    hindsight, recorders = Hindsight(tracker.engine, tracker.settings.size_spread), recorders or {}
+    hindsight, recorders = Hindsight(tracker.engine), recorders or {}
     outcome, started, last_id = Outcome(), time.monotonic(), -1
     with ExitStack() as stack:
         stop = stack.enter_context(_stop_on_signal())

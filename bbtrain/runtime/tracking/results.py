@@ -1,5 +1,6 @@
 """The tracker's results as rows of the two tables."""
 
+import math
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -44,7 +45,9 @@ def track_rows(time: float, tracks: list[Track]) -> Tracks:
         t=time,
         track=[track.id for track in tracks],
         classes=[track.class_name for track in tracks],
-        **{name: [getattr(track, name) for track in tracks] for name in ESTIMATED},
+        score=[track.detection.score if track.detection else math.nan for track in tracks],
+        coasting=[track.detection is None for track in tracks],
+        **{name: [getattr(track, name) for track in tracks] for name in (*ESTIMATED, "size_from")},
     )
 
 
@@ -62,6 +65,7 @@ def detection_rows(image: str, time: float | None, tracks: list[Track]) -> Cuboi
         score=[detection.score for _, detection in seen],
         sigma=[detection.sigma for _, detection in seen],
         trust=[detection.trust for _, detection in seen],
+        looks=[detection.looks for _, detection in seen],
         sides=[detection.observation.sides[0] for _, detection in seen],
         position=[detection.lifted.position[0] for _, detection in seen],
         quaternion=quaternion_of([detection.lifted.rotation[0] for _, detection in seen]),

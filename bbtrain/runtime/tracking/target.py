@@ -13,6 +13,7 @@ from .association import Shapes
 from .engine import Estimate, Lifted, Observation, State
 from .occlusion import Course, History
 from .outlines import Outlines
+from .priors import Guess
 
 FRAMES_TO_CONFIRM = 3
 
@@ -25,6 +26,7 @@ class Detection(NamedTuple):
     observation: Observation  # One row. Its world_from_camera is NaN where the pose was unknown.
     lifted: Lifted  # The pose of the corners, before `trust` made the observation of it.
     trust: np.ndarray
+    looks: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,12 @@ class Track:
     detection: Detection | None  # None while coasting.
     size_spread: float = math.nan  # The standard deviation of the length's logarithm.
     missing: bool = False  # Whether it coasts because it was not found, and not merely between two crops.
+    guess: Guess | None = None  # Where its size started.
+
+    @property
+    def size_from(self) -> str:
+        """What the size rests on: "guess", "given", "looks" or "motion"."""
+        return "motion" if self.observable else self.guess.source if self.guess else "guess"
 
 
 @dataclass(eq=False)
@@ -55,6 +63,7 @@ class Target:
 
     id: int
     class_index: int
+    guess: Guess
     estimate: Estimate
     state: State
     shape: Shapes  # The last detection, carried forward by the filter.
@@ -109,6 +118,7 @@ class Target:
             detection=self.detection,
             size_spread=float(estimate.size_spread[0]),
             missing=self.missing,
+            guess=self.guess,
         )
 
 

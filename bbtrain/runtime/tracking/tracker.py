@@ -5,13 +5,13 @@ from __future__ import annotations
 import logging
 import math
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import check_range
 from ..geometry.camera import Camera
 from ..geometry.cuboid import box_cover
 from . import detections
@@ -20,10 +20,11 @@ from .assignment import assign
 from .association import Shapes, carried, pairing_costs, with_course
 from .crossing import CROSSING_IOU, merged, set_courses
 from .detections import Detections
-from .engine import Engine, Estimate, Lifted, Observation, State, check_range
+from .engine import Engine, Estimate, Lifted, Observation, State
 from .faults import StreamGuard
 from .looking import MIN_TRACK_SCORE, FrameDetector
-from .occlusion import Snapshot
+from .occlusion import History, Snapshot
+from .priors import Guess, Priors, Sizes, check_sizes
 from .target import FRAMES_TO_CONFIRM, Detection, Target, outlines_of
 from .target import Track as Track
 
@@ -42,8 +43,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class TrackerSettings:
-    size: float | Mapping[str, float] | None = None  # The guess at the length in metres, or one per class.
-    size_spread: float = 0.7  # The standard deviation of the guess's logarithm.
+    size: Sizes = None  # The guess at the length in metres, or one per class; None is the model's own.
+    size_spread: float | None = None  # Of its logarithm: the model's own, or 0.7 with size.
     min_score: float | None = None  # What a detection needs to start a track; None is the detector's own.
     find_interval: float = 0.5  # Seconds in which the finder sees the whole frame, while no track is missing.
     coast: float = 2.0  # Seconds for which a track outlives its last detection.
@@ -52,10 +53,7 @@ class TrackerSettings:
     max_crops: int = 8  # With more tracks than this, they take turns in the refiner.
 
     def __post_init__(self) -> None:
-        sizes = self.size.values() if isinstance(self.size, Mapping) else [self.size]
-        for size in sizes:
-            check_range("size", 1.0 if size is None else size, 1e-4, 1e4)
-        check_range("size_spread", self.size_spread, 0, 5)
+        check_sizes(self.size, self.size_spread)
         check_range("find_interval", self.find_interval, 0, 3600)
         check_range("coast", self.coast, 1e-3, 3600)
         check_range("remember", self.remember, 0, 1e6)
@@ -74,7 +72,7 @@ class _Seen(NamedTuple):
 
     def detection(self, row: int) -> Detection:
         found, rows = self.found, (_row(self.observations, row), _row(self.lifted, row))
-        return Detection(float(found.score[row]), found.sigma[row], *rows, found.trust[row])
+        return Detection(float(found.score[row]), found.sigma[row], *rows, found.trust[row], found.looks[row])
 
 
 class Tracker:
@@ -83,7 +81,9 @@ class Tracker:
     def __init__(self, engine: Engine, camera: Camera, settings: TrackerSettings | None = None) -> None:
         self.engine, self.settings = engine, (settings := settings or TrackerSettings())
         self.tracks: list[Track] = []  # As of the last frame, with those not yet confirmed.
-        self._sizes = _sizes_by_class(engine, settings.size)
+        self.priors = Priors(engine.priors, settings.size, settings.size_spread)
+        for name in engine.priors:
+            self.priors.of_class(name)  # Refuses a class without a size now, and not when one is first seen.
         self._min_score = engine.lowest_score(settings.min_score)
         self._detector = FrameDetector(
             engine, self._min_score, settings.find_interval, settings.refine_rate, int(settings.max_crops)
@@ -103,6 +103,14 @@ class Tracker:
     def finder_runs(self) -> int:
         """The frames on which the finder has run."""
         return self._detector.finder_runs
+
+    def describe(self) -> str:
+        """What runs, and from which sizes."""
+        lines = [f"The networks run on {self.engine.provider}."]
+        lines += map(self.priors.describe, self.engine.priors)
+        if self.engine.sees_size and self.settings.size is None:
+            lines.append("Where an object's looks tell its size better, it starts from that.")
+        return "\n".join(lines)
 
     def update(
         self, image: np.ndarray | None, time: float, world_from_camera: np.ndarray | None
@@ -134,6 +142,7 @@ class Tracker:
                 )
         self._step(self._targets, dt)
         for target in self._targets:
+            self._reconsider_size(target)
             self._note(target, clear=target not in crossing)
         self._recognise()
         self._delete_lost(dt, has_image=image is not None)
@@ -201,6 +210,16 @@ class Tracker:
                 pairs |= assign(np.where(rank, cost, np.inf))
         return pairs
 
+    def _reconsider_size(self, target: Target) -> None:
+        if target.detection and self._pose_known and self.engine.sees_size:
+            guess = self._guess(target.class_index, target.corners, target.detection)
+            if guess.is_far_surer_than(target.guess):
+                self._restart(target, target.detection, guess)
+
+    def _restart(self, target: Target, detection: Detection, guess: Guess) -> None:
+        target.guess, target.history = guess, History()
+        target.estimate, target.state = self._started(target.class_index, detection, guess)
+
     def _note(self, target: Target, clear: bool) -> None:
         """Count a detection or a miss. A newly lost track is rolled back to before its occlusion began."""
         if target.detection is not None:
@@ -253,10 +272,9 @@ class Tracker:
         (self._targets if old in self._targets else self._ended).remove(old)
         target.id, target.appearance, target.track_score = old.id, old.appearance, old.track_score
         spread = math.hypot(old.estimate.size_spread[0], RECOGNISED_SPREAD)
-        if target.detection and spread < self.settings.size_spread:
-            observation = target.detection.observation
-            size = float(np.linalg.norm(old.estimate.sides) / np.linalg.norm(observation.sides))
-            target.estimate, target.state = self._started(target.class_index, observation, size, spread)
+        if target.detection and spread < target.guess.spread:
+            size = np.linalg.norm(old.estimate.sides) / np.linalg.norm(target.detection.observation.sides)
+            self._restart(target, target.detection, Guess(float(size), spread, old.guess.origin))
 
     def _delete_lost(self, dt: float, has_image: bool) -> None:
         survivors = []
@@ -292,13 +310,14 @@ class Tracker:
 
     def _start(self, seen: _Seen, row: int) -> None:
         class_index, corners = int(seen.found.class_index[row]), seen.found.corners[row]
-        detection, guess = seen.detection(row), self._size_guess(class_index, corners)
-        estimate, state = self._started(class_index, detection.observation, guess, self.settings.size_spread)
+        guess = self._guess(class_index, corners, detection := seen.detection(row))
+        estimate, state = self._started(class_index, detection, guess)
         shape, appearance, now = _row(seen.shapes, row), Appearance(seen.descriptions[row]), self._clock
         self._targets.append(
             Target(
                 self._births,
                 class_index,
+                guess,
                 estimate,
                 state,
                 shape,
@@ -312,14 +331,14 @@ class Tracker:
         )
         self._births += 1
 
-    def _started(
-        self, class_index: int, observation: Observation, size: float, spread: float
-    ) -> tuple[Estimate, State]:
-        return self.engine.start(self._motion(class_index), observation, *np.array([[size], [spread]], float))
+    def _started(self, class_index: int, detection: Detection, guess: Guess) -> tuple[Estimate, State]:
+        size, spread = np.array([[guess.length], [guess.spread]], float)
+        return self.engine.start(self._motion(class_index), detection.observation, size, spread)
 
-    def _size_guess(self, class_index: int, corners: np.ndarray) -> float:
-        """The length from which a new track starts. Evaluation overrides this."""
-        return self._sizes[class_index]
+    def _guess(self, class_index: int, corners: np.ndarray, detection: Detection) -> Guess:
+        """Evaluation overrides this."""
+        name = self.engine.classes[class_index].name
+        return self.priors.of_object(name, detection.observation.sides[0], detection.looks)
 
     def _shapes(self) -> Shapes:
         return Shapes(*_stacked([target.shape for target in self._targets]))
@@ -337,17 +356,3 @@ def _row(columns: Columns, row: int) -> Columns:
 
 def _stacked(rows: Sequence[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:
     return rows[0] if len(rows) == 1 else tuple(np.concatenate(parts) for parts in zip(*rows, strict=True))
-
-
-def _sizes_by_class(engine: Engine, size: float | Mapping[str, float] | None) -> list[float]:
-    names = [kind.name for kind in engine.classes]
-    given = size if isinstance(size, Mapping) else dict.fromkeys(names, size)
-    if unknown := [name for name in given if name not in names]:
-        raise InputError(f"size= names {unknown[0]}, but the model's classes are {', '.join(names)}.")
-    sizes = []
-    for name, length in zip(names, engine.lengths, strict=True):
-        guess = given.get(name) or length
-        if guess is None:
-            raise InputError(f"The training labels gave no length for {name}; give size= in metres.")
-        sizes.append(float(guess))
-    return sizes
