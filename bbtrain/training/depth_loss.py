@@ -8,7 +8,9 @@ from bbtrain.filters.interface import Estimate
 
 SMOOTHING = 0.02  # The relative error below which the loss is quadratic.
 STUDENT_DEGREES = 4.0  # Degrees of freedom of the Student's t in the likelihood.
-STUDENT_SIGMA = 1.4  # depth_sigma over that distribution's scale, which puts 95% within two sigma.
+# depth_sigma over that distribution's scale. 1.4 would put 95% within two sigma, but the limit on a clip's
+# gradient hides the worst clips from the band.
+STUDENT_SIGMA = 1.65
 
 
 def depth_losses(
