@@ -22,7 +22,8 @@ from bbtrain.training.modules import FinetuneModule
 from bbtrain.training.sized_videos import SizedVideos
 
 VIDEO_KEYS = ("size", "camera", "fov", "mount")
-COMPILED_FROM_MINUTES = 10  # Compiling takes one or two, once for each machine and batch size.
+# Compiling takes a minute or two, once for each machine and batch size.
+COMPILED_FROM_MINUTES, COMPILED_FROM_STEPS = 10, 60
 
 
 def run(settings: Finetune) -> None:
@@ -40,9 +41,17 @@ def finetune(settings: Finetune, data: FinetuneDataModule | None = None) -> dict
     check(settings)
     job = Run(settings, validate_start=True)
     model = load_model(settings.model)
+    data = data or clip_data(settings, model, _videos(settings, model))
+    if not data.features:  # Before the folder is claimed: bad input must not cost the user an earlier run.
+        data.encode(job.trainer.strategy.root_device)
+    is_long = False
+    if job.config["steps"] is None:  # `steps=` is taken at its word.
+        job.trainer.fit_loop.epoch_loop.max_steps = steps = data.useful_steps()
+        is_long = settings.minutes >= COMPILED_FROM_MINUTES and steps >= COMPILED_FROM_STEPS
+        if len(data.held_out or ()) < LEAST_TRACKS:  # No change could be accepted.
+            job.trainer.limit_train_batches = 0
     loss_keys = {"truncate": settings.batch.truncate} if settings.batch.truncate else {}
     if settings.loss.get("compile", False) is None:
-        is_long = job.config["steps"] is None and settings.minutes >= COMPILED_FROM_MINUTES
         loss_keys["compile"] = is_long and job.trainer.world_size == 1 and bool(shutil.which("g++"))
     module = FinetuneModule(
         model,
@@ -53,12 +62,6 @@ def finetune(settings: Finetune, data: FinetuneDataModule | None = None) -> dict
         settings.learning_rate,
         settings.size_spread,
     )
-    data = data or clip_data(settings, model, _videos(settings, model))
-    if not data.features:  # Before the folder is claimed: bad input must not cost the user an earlier run.
-        data.encode(job.trainer.strategy.root_device)
-    # With so few tracks no change could be accepted, so no minutes are spent. `steps=` is taken at its word.
-    if len(data.held_out or ()) < LEAST_TRACKS and job.config["steps"] is None:
-        job.trainer.limit_train_batches = 0
     return job.fit(module, data)
 
 

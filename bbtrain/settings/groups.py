@@ -126,4 +126,4 @@ class DepthLoss:
     nll_weight: float = key(0.05, "of the negative log likelihood, which calibrates depth_sigma", ge=0)
     pose_weight: float = key(0.5, "of each frame's errors in normalised depth and in tilt", ge=0)
     hover_weight: float = key(0.6, "of a size that is invented in a hover or in straight flight", ge=0)
-    compile: bool | None = key(None, "torch.compile the filter; null does from minutes=10, given a compiler")
+    compile: bool | None = key(None, "torch.compile the filter; null does in long runs, given a compiler")

@@ -49,6 +49,7 @@ logger = logging.getLogger(__name__)
 WINDOWS, CROPS = 4, 44  # Per step on a CPU.
 SEARCH_EVERY = 3
 MOST_VAL_FRAMES = 40
+PASSES, LEAST_STEPS = 20, 20  # Of a fine-tuning over its data.
 VARIED_SIZES = 1.5 * LEAST_SPREAD  # A narrower prior leaves a size head nothing to tell.
 
 
@@ -239,6 +240,11 @@ class FinetuneDataModule(BaseDataModule):
         checked = {self.detector.classes[int(each.class_index[0])].name for each in validation}
         if unchecked := sorted(set(self.motions) - checked):
             logger.warning(f"No validation track is a {' or '.join(unchecked)}, so these may come out worse.")
+
+    def useful_steps(self) -> int:
+        """More would learn the encoded tracks by heart, and narrow the band to suit them."""
+        frames = max(sum(len(each.dt) for each in own) for own in self.features.values())
+        return max(LEAST_STEPS, round(PASSES * frames / (self.batch.clips * self.batch.frames)))
 
     def _known(self, spans: Iterable[list[Span]]) -> list[Tracklet]:
         found = labelled_tracklets([span for own in spans for span in own])

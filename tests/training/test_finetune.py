@@ -160,6 +160,11 @@ def test_with_too_few_validation_tracks_it_says_so_and_spends_no_minutes(cli, dr
     assert load_model(tmp_path).detector.trust is None
 
 
+def test_a_run_ends_before_its_minutes_once_it_has_been_through_its_data(drives, trained, tmp_path):
+    keys = {"batch": {"clips": 16, "frames": 8}, "crops": 40, "wandb": {"mode": "disabled"}}
+    assert bbtrain.finetune(trained, drives, tmp_path, **keys)["steps"] == 20
+
+
 def test_frames_that_the_detector_has_learned_do_not_validate(drives, trained, tmp_path):
     shutil.copytree(drives, tmp_path / "data")
     index = yaml.safe_load((tmp_path / "data/dataset.yaml").read_text())
