@@ -39,10 +39,14 @@ class SizeHead(nn.Module):
         return torch.stack([log_diagonal.exp(), (sigma.square() + self.doubt[class_index]).sqrt()], -1)
 
     def loss(self, features: Tensor, class_index: Tensor, diagonal: Float[Tensor, " n"]) -> Tensor:
-        """A Laplace negative log likelihood, over the rows whose diagonal is not NaN."""
+        """Over the rows whose diagonal is not NaN: the error, and a Laplace likelihood for its sigma alone.
+
+        By the likelihood alone, a size that is wrong at first gets a wide sigma, and is never learned.
+        """
         (found, sigma), true = self._predict(features, class_index), diagonal.log()
-        nll = math.sqrt(2) * (found - true.nan_to_num()).abs() / sigma + sigma.log()
-        return (nll * true.isfinite()).sum() / true.isfinite().sum().clamp(min=1)
+        error = (found - true.nan_to_num()).abs()
+        nll = math.sqrt(2) * error.detach() / sigma + sigma.log()
+        return ((error / self.usual[class_index, 1] + nll) * true.isfinite()).sum() / true.isfinite().sum().clamp(min=1)
 
     def calibrate(self, class_index: np.ndarray, error: np.ndarray, spread: np.ndarray) -> None:
         """From held-out errors of the logarithm, and the spreads that were stated without any doubt."""

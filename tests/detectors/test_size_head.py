@@ -39,6 +39,16 @@ def test_the_spread_is_narrow_only_where_looks_tell_the_size_of_unseen_objects(o
     assert (error.abs() < 2 * spread).float().mean() > 0.88
 
 
+def test_a_wide_sigma_does_not_excuse_a_wrong_size():
+    def pull(log_sigma):
+        head = SizeHead(16, [PRIOR])
+        head.output.bias.data[1] = log_sigma
+        head.loss(torch.ones(1, 16), torch.zeros(1).long(), torch.tensor([0.1])).backward()
+        return head.output.bias.grad[0].item()
+
+    assert pull(1.5) == pytest.approx(pull(-3)) and pull(1.5) > 0
+
+
 def test_a_track_starts_from_the_surest_of_the_users_word_its_looks_and_its_class():
     sides, unknown = np.array([2.0, 1, 2]), np.full(2, np.nan)
 
