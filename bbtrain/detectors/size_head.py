@@ -46,7 +46,8 @@ class SizeHead(nn.Module):
         (found, sigma), true = self._predict(features, class_index), diagonal.log()
         error = (found - true.nan_to_num()).abs()
         nll = math.sqrt(2) * error.detach() / sigma + sigma.log()
-        return ((error / self.usual[class_index, 1] + nll) * true.isfinite()).sum() / true.isfinite().sum().clamp(min=1)
+        losses = error / self.usual[class_index, 1] + nll
+        return (losses * true.isfinite()).sum() / true.isfinite().sum().clamp(min=1)
 
     def calibrate(self, class_index: np.ndarray, error: np.ndarray, spread: np.ndarray) -> None:
         """From held-out errors of the logarithm, and the spreads that were stated without any doubt."""
