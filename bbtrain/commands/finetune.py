@@ -24,7 +24,6 @@ from bbtrain.training.sized_videos import SizedVideos
 VIDEO_KEYS = ("size", "camera", "fov", "mount")
 # Compiling takes a minute or two, once for each machine and batch size.
 COMPILED_FROM_MINUTES, COMPILED_FROM_STEPS = 10, 60
-MOST_STEPS = 70  # The noise and the trust head have settled by then. At 200, bearing_box validated worse.
 
 
 def run(settings: Finetune) -> None:
@@ -47,9 +46,7 @@ def finetune(settings: Finetune, data: FinetuneDataModule | None = None) -> dict
         data.encode(job.trainer.strategy.root_device)
     is_long = False
     if job.config["steps"] is None:  # `steps=` is taken at its word.
-        steps = data.useful_steps()
-        steps = min(steps, MOST_STEPS) if settings.learn in ("noise", "trust") else steps
-        job.trainer.fit_loop.epoch_loop.max_steps = steps
+        job.trainer.fit_loop.epoch_loop.max_steps = steps = data.useful_steps(settings.learn)
         is_long = settings.minutes >= COMPILED_FROM_MINUTES and steps >= COMPILED_FROM_STEPS
         if len(data.held_out or ()) < LEAST_TRACKS:  # No change could be accepted.
             job.trainer.limit_train_batches = 0

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from bbtrain.filters.interface import (
     GRAVITY,
+    LONGEST_STEP,
+    MIN_SPREAD,
     Estimate,
     Measurement,
     State,
@@ -35,11 +37,9 @@ START = {
     "multicopter": {VELOCITY: "start_speed", ACCELERATION: "start_acceleration", LEAN: "wind"},
 }
 PROCESS = {"generic": {VELOCITY: "acceleration"}, "multicopter": {ACCELERATION: "jerk", LEAN: "gusts"}}
-MIN_SPREAD = 1e-3
 # The gate opens at so many lengths from the mean place of so many seconds. These are no settings, since a
 # fit on flights alone would open it for good.
 MOVED, GATE_TIME = {"multicopter": 0.6, "generic": 0.2}, 4.0
-LONGEST_STEP = 6.0  # Seconds. Beyond it, a covariance would lose its precision.
 
 
 class BearingBox(KinematicFilter):

@@ -16,6 +16,8 @@ from bbtrain.geometry.lift import Lifted
 from bbtrain.runtime.errors import InputError
 
 GRAVITY = 9.81
+MIN_SPREAD = 1e-3  # Of a guess, so that its precision is finite.
+LONGEST_STEP = 6.0  # Seconds. Beyond it, a covariance would lose its precision.
 DEFAULTS = Path(__file__).with_name("defaults.json")  # scripts/fit_estimator.py writes it.
 
 Setting = float | Sequence[float]

@@ -50,6 +50,7 @@ WINDOWS, CROPS = 4, 44  # Per step on a CPU.
 SEARCH_EVERY = 3
 MOST_VAL_FRAMES = 40
 PASSES, LEAST_STEPS = 20, 20  # Of a fine-tuning over its data.
+MOST_STEPS = 70  # For the noise and the trust head alone, which have settled by then.
 VARIED_SIZES = 1.5 * LEAST_SPREAD  # A narrower prior leaves a size head nothing to tell.
 
 
@@ -241,10 +242,11 @@ class FinetuneDataModule(BaseDataModule):
         if unchecked := sorted(set(self.motions) - checked):
             logger.warning(f"No validation track is a {' or '.join(unchecked)}, so these may come out worse.")
 
-    def useful_steps(self) -> int:
+    def useful_steps(self, learn: str) -> int:
         """More would learn the encoded tracks by heart, and narrow the band to suit them."""
         frames = max(sum(len(each.dt) for each in own) for own in self.features.values())
-        return max(LEAST_STEPS, round(PASSES * frames / (self.batch.clips * self.batch.frames)))
+        steps = max(LEAST_STEPS, round(PASSES * frames / (self.batch.clips * self.batch.frames)))
+        return min(steps, MOST_STEPS) if learn in ("noise", "trust") else steps
 
     def _known(self, spans: Iterable[list[Span]]) -> list[Tracklet]:
         found = labelled_tracklets([span for own in spans for span in own])

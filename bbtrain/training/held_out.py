@@ -71,8 +71,7 @@ class Baseline(NamedTuple):
 
     @classmethod
     def of(cls, scored: list[Scored]) -> "Baseline":
-        errors = [float(np.mean([start.nide() for start in track.starts])) for track in scored]
-        return cls(errors, _figures(scored)["within_two_sigma"] or 0.0)
+        return cls(_errors(scored), _figures(scored)["within_two_sigma"] or 0.0)
 
 
 def chance_of_gain(gains: np.ndarray) -> float:
@@ -86,16 +85,19 @@ def chance_of_gain(gains: np.ndarray) -> float:
     return float((weights @ np.r_[gains, -loss] > 1e-6).mean())
 
 
+def _errors(scored: list[Scored]) -> list[float]:
+    return [float(np.mean([start.nide() for start in track.starts])) for track in scored]
+
+
 def _figures(scored: list[Scored]) -> dict[str, float | None]:
     return track_figures([start for track in scored for start in track.starts])
 
 
 def figures_of(scored: list[Scored], given: Baseline) -> dict[str, Any]:
     """`accepted` says whether this model surely beats the given one, with a band that is no less honest."""
-    figures, own = _figures(scored), Baseline.of(scored)
-    gains = np.subtract(given.errors, own.errors)
+    figures, gains = _figures(scored), np.subtract(given.errors, _errors(scored))
     (gain, standard_error), chance = _mean_and_error(gains), chance_of_gain(gains)
-    is_honest = own.coverage >= min(HONEST_COVERAGE, given.coverage - COVERAGE_SLACK)
+    is_honest = (figures["within_two_sigma"] or 0.0) >= min(HONEST_COVERAGE, given.coverage - COVERAGE_SLACK)
     return {
         **{name: value for name, value in figures.items() if value is not None},
         "missed_share": float(1 - np.concatenate([track.seen for track in scored]).mean()),

@@ -21,6 +21,7 @@ from bbtrain.runtime.errors import InputError
 from bbtrain.runtime.geometry.camera import Camera
 from bbtrain.runtime.geometry.views import Views, aim, cut
 from bbtrain.runtime.io.camera_path import CameraPath
+from bbtrain.runtime.tracking.engine import Engine
 from bbtrain.runtime.tracking.pipeline import track_frames
 from bbtrain.runtime.tracking.tracker import Tracker, TrackerSettings
 from bbtrain.training.clips import CHUNK, Clips, unlabelled_clips
@@ -58,9 +59,9 @@ class SizedVideos:
 
     def follow(self, heads: Heads, frozen: bool) -> list[Clips]:
         """Each video's best track, with the body's features, or the crops if it learns."""
-        found = []
+        found, engine = [], torch_engine(heads.detector, partial(build_estimator, "fixed_size"))
         for file in tqdm(self.files, "Tracking", leave=False, unit="video", disable=None):
-            if sightings := self._best_track(file, heads):
+            if sightings := self._best_track(file, engine, heads):
                 found.append(self._clips(sightings, heads, frozen))
             else:
                 log.warning(f"{file} is left out: the model follows nothing in it for {LEAST_SECONDS:g} s.")
@@ -71,11 +72,8 @@ class SizedVideos:
     def _length(self, class_name: str) -> float | None:
         return self.size.get(class_name) if isinstance(self.size, Mapping) else self.size
 
-    def _best_track(self, file: Path, heads: Heads) -> list[_Sighting]:
-        engine, frames = (
-            torch_engine(heads.detector, partial(build_estimator, "fixed_size")),
-            open_frames(file),
-        )
+    def _best_track(self, file: Path, engine: Engine, heads: Heads) -> list[_Sighting]:
+        frames = open_frames(file)
         if not frames.timed:
             raise InputError(f"The frames of {file} have no times; give source= videos.")
         sizes = {name: self._length(name) or 1.0 for name in engine.priors}

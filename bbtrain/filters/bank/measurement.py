@@ -21,7 +21,8 @@ class Detection(NamedTuple):
     sides: Float[Tensor, "batch 3"]
     position_covariance: Float[Tensor, "batch 3 3"]
     rotation_covariance: Float[Tensor, "batch 3 3"]
-    # The range's stated relative variance, less what the misfit shows. A neat cuboid is wrong as a whole.
+    range_variance: Float[Tensor, " batch"]  # As stated, in shares of the range.
+    # That variance, less what the misfit shows. A neat cuboid is wrong as a whole.
     unexplained: Float[Tensor, " batch"]
 
 
@@ -35,7 +36,7 @@ def prepare(measurement: Measurement, unit: Float[Tensor, "batch 1"], heading: T
     stated = quadratic_form(covariances[0], position / distance.square())
     unexplained = stated.clamp(min=0.0, max=MOST_STATED**2) * (1 - chi2.clamp(max=USUAL_CHI2))
     return Detection(
-        position, distance, position / distance, rotation, sides / unit, *covariances, unexplained
+        position, distance, position / distance, rotation, sides / unit, *covariances, stated, unexplained
     )
 
 

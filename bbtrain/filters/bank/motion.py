@@ -54,6 +54,10 @@ class Motion(nn.Module, ABC):
     def update(self, fit: Any, path: Path, step: Step, noise: Noise) -> Any:
         """Learn what a detection says of the size."""
 
+    def likelihood(self, fit: Any, noise: Noise) -> Any:
+        """What `posterior` needs of the regression, whatever the prior."""
+        return fit
+
     @abstractmethod
-    def posterior(self, fit: Any, spread: Float[Tensor, " batch"], noise: Noise) -> Posterior:
+    def posterior(self, likelihood: Any, spread: Float[Tensor, " batch"], noise: Noise) -> Posterior:
         """Under a log-normal prior about the guess."""

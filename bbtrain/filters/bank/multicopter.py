@@ -101,9 +101,13 @@ class Multicopter(Motion):
         sums = added(fit.sums, signals, counted, x_noise, y_noise, step.scale[..., None], noise)
         return Channels(_next_tilt(fit, step), fit.age + step.dt, haste, unbroken, smoothed, lasting, *sums)
 
-    def posterior(self, fit: Channels, spread: Tensor, noise: Noise) -> Posterior:
+    def likelihood(self, fit: Channels, noise: Noise) -> tuple[Tensor, Tensor]:
+        """The scale and its precision."""
         (pooled, precision), youth = pool(fit.sums, noise), (YOUNG / (fit.haste * fit.age + 1e-3)[:, 0]) ** 8
-        log_mean, variance = _log_normal(pooled, precision / (1 + youth * precision), spread)
+        return pooled, precision / (1 + youth * precision)
+
+    def posterior(self, likelihood: tuple[Tensor, Tensor], spread: Tensor, noise: Noise) -> Posterior:
+        log_mean, variance = _log_normal(*likelihood, spread)
         factor = (-log_mean).exp()[:, None]
         return Posterior(
             log_mean,
@@ -140,10 +144,9 @@ def _noises(path: Path, step: Step, noise: Noise) -> tuple[Float[Tensor, "batch 
 
 
 def _haste(path: Path, seen: Detection) -> Float[Tensor, "batch 1"]:
-    relative = seen.ray / seen.distance
-    stated = quadratic_form(seen.position_covariance, relative)
-    rate = (path.columns[:, 0, VELOCITY, DETECTED] * relative).sum(-1)
-    return 1 + (HASTE - 1) / (1 + (stated / EXACT_RANGE**2).square() + (rate / STEADY_RANGE) ** 4)[:, None]
+    rate = (path.columns[:, 0, VELOCITY, DETECTED] * seen.ray / seen.distance).sum(-1)
+    doubt = (seen.range_variance / EXACT_RANGE**2).square() + (rate / STEADY_RANGE) ** 4
+    return 1 + (HASTE - 1) / (1 + doubt)[:, None]
 
 
 def _log_normal(scale: Tensor, precision: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:

@@ -23,6 +23,8 @@ from bbtrain.filters.bank.path import (
 )
 from bbtrain.filters.bank.prior import TAIL_SPREAD, with_tail
 from bbtrain.filters.interface import (
+    LONGEST_STEP,
+    MIN_SPREAD,
     Estimate,
     Estimator,
     Measurement,
@@ -42,8 +44,6 @@ WITHOUT = dict.fromkeys(
     ("drag", "swell", "lasting_size", "lasting_range", "lasting_drift", "trusted_range"), 0.0
 )
 WITHOUT["depth_adaptation"] = 1.0
-MIN_SPREAD = 1e-3
-LONGEST_STEP = 6.0  # Seconds. Beyond it, a covariance would lose its precision.
 FEW_OUTLIERS, MANY_OUTLIERS = 3.0, 4.0  # In a row. Between them, the path is forgotten.
 CAMERA_MEMORY = 0.1  # Seconds.
 SHAPE_MEMORY = 100.0  # Detections.
@@ -172,13 +172,13 @@ class SizeBank(Estimator):
 
     def _state(self, path: Path, fit: Any, track: Track, noise: Noise) -> State:
         """With the posterior, which is so computed once for each detection."""
-        broad = track.spread.clamp(min=TAIL_SPREAD)
-        alone = self.model.posterior(fit, broad, noise)
+        broad, likelihood = track.spread.clamp(min=TAIL_SPREAD), self.model.likelihood(fit, noise)
+        alone = self.model.posterior(likelihood, broad, noise)
         # What the model leaves out does not average away, so motion fixes no size better than the floor.
         floor = noise["size_floor"].square() + noise["lasting_size"] ** 2 * track.unexplained.clamp(min=0.0)
         variance = alone.log_variance + floor * (1 - alone.log_variance / broad.square())
         mean, variance, tail = with_tail(alone.log_mean, variance, track.spread)
-        _, _, *modes = self.model.posterior(fit, track.spread + tail * (broad - track.spread), noise)
+        _, _, *modes = self.model.posterior(likelihood, track.spread + tail * (broad - track.spread), noise)
         return *path, *fit, mean, variance, *modes, *track._replace(overruled=tail)
 
     def _parts(self, state: State) -> tuple[Path, Any, Posterior, Track]:
